@@ -1,0 +1,1 @@
+//! libmemwatch.so: the part of memwatch that runs inside the watched program.

@@ -1,0 +1,7 @@
+//! The memwatch library: the formats that the preload writes, and everything that reads them.
+//!
+//! Data flows one way, and imports follow it: program thread → ring → collector → JSONL → readers.
+
+pub mod checksum;
+pub mod ring;
+pub mod sql;
