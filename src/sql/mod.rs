@@ -1,16 +1,11 @@
 //! One model of connections, statements and transactions, which every SQL source feeds.
+//!
+//! A source (library hooks, a wire decoder, an agent) describes what it sees as [`Observation`]s and
+//! knows nothing about transactions, fingerprints or the log. Observations cross the ring, and the
+//! model in the collector turns them into `sql.*` events.
 
-use serde::{Deserialize, Serialize};
+mod observation;
+mod value;
 
-/// Something that a SQL source saw.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Observation {
-    Close { connection: u64 },
-}
-
-/// What a part of a watched buffer is to SQL.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct NamedRange {
-    pub offset: u64,
-    pub len: u64,
-}
+pub use observation::*;
+pub use value::{Bytes, PREVIEW_BYTES, VALUE_BYTES, Value};
