@@ -1,0 +1,5 @@
+//! Black-box tests: real programs under the built launcher and preload, one module per topic.
+
+mod support;
+
+mod harness;

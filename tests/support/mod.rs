@@ -1,0 +1,37 @@
+//! The harness: builds a program, runs it as an unprivileged user, and reads the run.
+//!
+//! ```ignore
+//! let program = Program::compile("counter.c");
+//! for run in program.watched_on_each_engine(&["--watch", "counter"]) {
+//!     assert_eq!(run.writes("counter")[0]["line"], program.line("INCREMENT"));
+//!     assert_eq!(run.replay("counter"), 3u64.to_le_bytes());
+//! }
+//! ```
+//!
+//! For more control, `program.watched(engine, flags)`, `.preloaded(engine, flags)` and `.alone()`
+//! each give an [`Invocation`] to adjust and then `.run()` or `.spawn()`.
+
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "topics come and go; each uses a part"
+)]
+
+mod invocation;
+mod outcome;
+mod program;
+mod replay;
+mod running;
+mod seccomp;
+mod stage;
+
+pub use invocation::Invocation;
+pub use outcome::Outcome;
+pub use program::Program;
+pub use replay::{address, hex_bytes};
+pub use running::{Running, wait_until};
+pub use serde_json::{Value, json};
+pub use stage::{launcher, library, memwatch, project_path, scratch_folder, staged};
+
+/// The engines on which behaviour is tested.
+pub const ENGINES: &[&str] = &["uffd", "mprotect"];
