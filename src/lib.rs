@@ -5,5 +5,7 @@
 pub mod checksum;
 pub mod config;
 pub mod engine;
+pub mod event;
 pub mod ring;
+pub mod run;
 pub mod sql;

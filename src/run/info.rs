@@ -1,0 +1,180 @@
+//! `run.json`: what was run, with which options, and how it ended.
+
+use std::collections::BTreeMap;
+use std::ffi::{CStr, OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::{fs, io, ops};
+
+use serde::{Deserialize, Serialize};
+
+use super::{INFO, Run, RunError, files, now_ns, secrets};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RunInfo {
+    pub command: Vec<String>,
+    /// False where a secret was hidden or bytes were not UTF-8: `command` cannot be run again as it is.
+    pub command_is_exact: bool,
+    pub cwd: Option<String>,
+    /// As `MEMWATCH_*` variables.
+    pub options: BTreeMap<String, String>,
+    pub versions: Versions,
+    pub started_ns: u64,
+    /// Null while the run lasts, and if its end was not seen.
+    pub outcome: Option<Outcome>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Versions {
+    pub memwatch: String,
+    pub format: u32,
+    pub kernel: String,
+    pub libc: String,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub signal: Option<i32>,
+    pub ended_ns: u64,
+    #[serde(flatten)]
+    pub totals: Totals,
+}
+
+/// What became of the events of a process or a run.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    /// Lines stored.
+    pub written: u64,
+    /// Writes left out by `--sample` and `--max-events`.
+    pub skipped: u64,
+    /// Events not stored because of a full ring, a failing disk or `--max-output`.
+    pub dropped: u64,
+}
+
+impl ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.written = self.written.saturating_add(other.written);
+        self.skipped = self.skipped.saturating_add(other.skipped);
+        self.dropped = self.dropped.saturating_add(other.dropped);
+    }
+}
+
+impl RunInfo {
+    /// Describes a run that starts now, in the current folder. Secrets in `command` are hidden.
+    pub fn new(
+        command: &[impl AsRef<OsStr>],
+        options: Vec<(String, OsString)>,
+        redact: bool,
+    ) -> Self {
+        let raw: Vec<_> = command
+            .iter()
+            .map(|word| word.as_ref().as_bytes())
+            .collect();
+        let command = secrets::hide(&raw, redact);
+        let text = |value: &OsStr| value.to_string_lossy().into_owned();
+        Self {
+            command_is_exact: command.iter().map(String::as_bytes).eq(raw),
+            command,
+            cwd: std::env::current_dir()
+                .ok()
+                .map(|path| text(path.as_os_str())),
+            options: options
+                .into_iter()
+                .map(|(name, value)| (name, text(&value)))
+                .collect(),
+            versions: Versions::current(),
+            started_ns: now_ns(),
+            outcome: None,
+        }
+    }
+}
+
+impl Versions {
+    fn current() -> Self {
+        // SAFETY: zeros are a valid `utsname`, whose fields end in NUL before and after `uname`.
+        // glibc's version is a static C string.
+        let (kernel, libc) = unsafe {
+            let mut names: libc::utsname = std::mem::zeroed();
+            libc::uname(&mut names);
+            let text = |start| CStr::from_ptr(start).to_string_lossy().into_owned();
+            (
+                text(names.release.as_ptr()),
+                text(libc::gnu_get_libc_version()),
+            )
+        };
+        Self {
+            memwatch: env!("CARGO_PKG_VERSION").into(),
+            format: crate::event::FORMAT,
+            kernel,
+            libc,
+        }
+    }
+}
+
+impl Run {
+    pub fn write_info(&self, info: &RunInfo) -> Result<(), RunError> {
+        let path = self.path.join(INFO);
+        let write = || {
+            let mut text = serde_json::to_vec_pretty(info)?;
+            text.push(b'\n');
+            files::replace(&path, &text)
+        };
+        write().map_err(RunError::at("write", &path))
+    }
+
+    pub fn read_info(&self) -> Result<RunInfo, RunError> {
+        let path = self.path.join(INFO);
+        let read = || io::Result::Ok(serde_json::from_slice(&fs::read(&path)?)?);
+        read().map_err(RunError::at("read", &path))
+    }
+
+    /// Adds to `run.json` how the command ended.
+    pub fn complete(
+        &self,
+        code: Option<i32>,
+        signal: Option<i32>,
+        totals: Totals,
+    ) -> Result<(), RunError> {
+        let mut info = self.read_info()?;
+        info.outcome = Some(Outcome {
+            code,
+            signal,
+            ended_ns: now_ns(),
+            totals,
+        });
+        self.write_info(&info)
+    }
+
+    /// The logs are what matters in a twin, so it does without `run.json` if this fails.
+    pub(super) fn copy_info_from(&self, original: &Self) {
+        if !self.path.join(INFO).exists()
+            && let Ok(info) = original.read_info()
+        {
+            let _ = self.write_info(&info);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_outcome_is_added_and_no_password_is_kept() {
+        let output = tempfile::tempdir().unwrap();
+        let run = Run::create(output.path()).unwrap();
+        let options = vec![("MEMWATCH_WATCH".into(), "counter".into())];
+        run.write_info(&RunInfo::new(&["mysql", "-phunter2"], options, false))
+            .unwrap();
+        run.complete(Some(3), None, Totals::default()).unwrap();
+        let info = run.read_info().unwrap();
+        assert_eq!(info.command, ["mysql", "-p***"]);
+        assert!(!info.command_is_exact);
+        assert_eq!(info.options["MEMWATCH_WATCH"], "counter");
+        assert_eq!(info.outcome.unwrap().code, Some(3));
+    }
+}
