@@ -1,11 +1,26 @@
 //! One model of connections, statements and transactions, which every SQL source feeds.
 //!
 //! A source (library hooks, a wire decoder, an agent) describes what it sees as [`Observation`]s and
-//! knows nothing about transactions, fingerprints or the log. Observations cross the ring, and the
-//! model in the collector turns them into `sql.*` events.
+//! knows nothing about transactions, fingerprints or the log. A [`Scrubber`] takes the secrets out, the
+//! observations cross the ring, and the [`Model`] in the collector turns them into `sql.*` events.
+//! [`transcript()`] does all that in memory, for tests of a source.
 
+mod event;
+mod fingerprint;
+mod lexer;
+mod model;
 mod observation;
+mod scrub;
+mod secrets;
+mod statement;
+mod transcript;
 mod value;
 
+pub use event::{Event, Field, IdKind, Sink, Site};
+pub use model::{BufferNames, Model, Place};
 pub use observation::*;
+pub use scrub::Scrubber;
+pub use secrets::scrub_arguments;
+pub use statement::{Statement, holds_statement};
+pub use transcript::transcript;
 pub use value::{Bytes, PREVIEW_BYTES, VALUE_BYTES, Value};

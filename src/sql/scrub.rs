@@ -1,0 +1,131 @@
+//! Takes the secrets out of observations, before they reach a ring and so the disk.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::secrets::scrub_text;
+use super::{
+    Action, Bytes, ConnectionKey, CursorKey, DbSystem, Ending, Observation, Query, SqlError,
+    StatementKey, Value,
+};
+
+/// Servers quote values in their messages in too many ways to pick them out.
+const HIDDEN_MESSAGE: &str = "(redacted)";
+
+struct Connection {
+    system: DbSystem,
+    password_statements: FxHashSet<StatementKey>,
+    password_cursors: FxHashSet<CursorKey>,
+}
+
+/// It must see all of a connection's observations, in order.
+pub struct Scrubber {
+    redact: bool,
+    connections: FxHashMap<ConnectionKey, Connection>,
+}
+
+/// Returns whether the statement has to do with a password.
+fn clean_text(system: DbSystem, text: &mut Bytes, redact: bool) -> bool {
+    let scrubbed = scrub_text(system, &text.kept, redact);
+    if let Some(kept) = scrubbed.text {
+        text.len = kept.len() as u64 + u64::from(text.is_truncated());
+        text.kept = kept;
+    }
+    scrubbed.has_password
+}
+
+fn hide_message(error: &mut SqlError) {
+    HIDDEN_MESSAGE.clone_into(&mut error.message);
+}
+
+impl Scrubber {
+    pub fn new(redact: bool) -> Self {
+        Self {
+            redact,
+            connections: FxHashMap::default(),
+        }
+    }
+
+    pub fn scrub(&mut self, observation: &mut Observation) {
+        let key = observation.connection;
+        match &observation.action {
+            Action::Connect(connect) if connect.error.is_none() => {
+                let connection = Connection::new(connect.system);
+                self.connections.insert(key, connection);
+            }
+            Action::Close { .. } => drop(self.connections.remove(&key)),
+            _ => match self.connections.get_mut(&key) {
+                Some(connection) => connection.scrub(&mut observation.action, self.redact),
+                // Without the dialect nothing in it can be shown to be harmless.
+                None => Connection::new(DbSystem::Mysql).scrub(&mut observation.action, true),
+            },
+        }
+    }
+}
+
+impl Connection {
+    fn new(system: DbSystem) -> Self {
+        Self {
+            system,
+            password_statements: FxHashSet::default(),
+            password_cursors: FxHashSet::default(),
+        }
+    }
+
+    fn scrub(&mut self, action: &mut Action, redact: bool) {
+        match action {
+            Action::Prepare {
+                statement, text, ..
+            } => {
+                match clean_text(self.system, text, redact) {
+                    true => self.password_statements.insert(*statement),
+                    false => self.password_statements.remove(statement),
+                };
+            }
+            Action::PrepareFailed { text, error, .. } => {
+                let has_password = clean_text(self.system, text, redact);
+                if has_password || redact {
+                    hide_message(error);
+                }
+            }
+            Action::Forget { statement } => drop(self.password_statements.remove(statement)),
+            Action::Start(start) => {
+                let has_password = match &mut start.query {
+                    Query::Text(text) => clean_text(self.system, text, redact),
+                    Query::Prepared(statement) => self.password_statements.contains(statement),
+                    Query::Unknown => false,
+                };
+                if has_password {
+                    self.password_cursors.insert(start.cursor);
+                }
+                if has_password || redact {
+                    start.params.fill(Value::Redacted);
+                    if let Some(buffers) = &mut start.buffers {
+                        buffers.checksum = 0;
+                    }
+                }
+            }
+            Action::Row { cursor, cells, .. }
+                if redact || self.password_cursors.contains(cursor) =>
+            {
+                for cell in cells {
+                    cell.value = Value::Redacted;
+                }
+            }
+            Action::Finish(finish) => {
+                let has_password = !self.password_cursors.is_empty()
+                    && self.password_cursors.remove(&finish.cursor);
+                if has_password {
+                    self.password_cursors.extend(finish.next);
+                }
+                if has_password || redact {
+                    // The checksum of a short value is as good as the value.
+                    finish.params_checksum = None;
+                    if let Ending::Failed(error) = &mut finish.ending {
+                        hide_message(error);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+}

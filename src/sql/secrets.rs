@@ -1,0 +1,273 @@
+//! Takes passwords, and under `--redact` all literals, out of SQL text and command lines.
+
+use super::DbSystem;
+use super::lexer::{Lexer, Token, TokenKind};
+
+/// Stands for a password in a command line.
+const MASK: &[u8] = b"***";
+
+const KEY_PRAGMAS: &[&str] = &["key", "rekey", "hexkey", "hexrekey", "textkey", "textrekey"];
+const PASSWORD_WORDS: &[&str] = &["password", "old_password", "master_password", "source_password"];
+
+fn find(text: &[u8], word: &str) -> Option<usize> {
+    let first = word.as_bytes()[0];
+    memchr::memchr2_iter(first, first.to_ascii_uppercase(), text).find(|&at| {
+        (text.get(at..at + word.len())).is_some_and(|t| t.eq_ignore_ascii_case(word.as_bytes()))
+    })
+}
+
+/// Where the password of `scheme://user:password@host` lies.
+fn url_password(text: &[u8]) -> Option<(usize, usize)> {
+    memchr::memmem::find_iter(text, b"://").find_map(|scheme_end| {
+        let start = scheme_end + 3;
+        let authority = text[start..].split(|b| b"/ ".contains(b)).next()?;
+        let at = memchr::memrchr(b'@', authority)?;
+        Some((start + memchr::memchr(b':', &authority[..at])? + 1, start + at))
+    })
+}
+
+/// Where the first `password=…` at or after `from` has its value, as in a connection string.
+fn assigned_password(text: &[u8], from: usize) -> Option<(usize, usize)> {
+    let mut at = from;
+    loop {
+        let rest = &text[at..];
+        let words = ["password", "passwd", "pwd"].into_iter();
+        at += words.filter_map(|w| Some(find(rest, w)? + w.len())).min()?;
+        if let [b'=', value @ ..] = text[at..].trim_ascii_start() {
+            let value = value.trim_ascii_start();
+            let start = text.len() - value.len();
+            let len = match value {
+                [b'\'' | b'"', ..] => Lexer::new(DbSystem::Mysql, value).next()?.text.len(),
+                _ => value.iter().take_while(|b| !b" &;".contains(b)).count(),
+            };
+            return Some((start, start + len));
+        }
+    }
+}
+
+/// A string that holds a connection string, or a statement with a password (the body of a `DO`).
+fn string_holds_password(text: &[u8]) -> bool {
+    let before = |word: &str, next: &[u8]| {
+        find(text, word).is_some_and(|at| {
+            let rest = text[at + word.len()..].trim_ascii_start();
+            rest.len() > 1 && next.contains(&rest[0])
+        })
+    };
+    text.len() > 8
+        && (before("password", b"='") || before("identified by", b"'") || url_password(text).is_some())
+}
+
+/// Follows one statement, token by token, to the point from which its values are secret.
+#[derive(Default)]
+struct Reader<'a> {
+    first: Option<Token<'a>>,
+    previous: Option<Token<'a>>,
+    /// It defines a table or the like, where `password` is just a column.
+    has_columns: bool,
+    after_password: bool,
+    /// The key of `PRAGMA key` and `ATTACH … KEY` may be a bare word.
+    after_key: bool,
+    in_values: bool,
+}
+
+impl<'a> Reader<'a> {
+    fn follows(&self, texts: &[&str]) -> bool {
+        self.previous.is_some_and(|token| token.is_any(texts))
+    }
+
+    fn begins_with(&self, words: &[&str]) -> bool {
+        self.first.is_some_and(|token| token.is_any(words))
+    }
+
+    fn read(&mut self, token: Token<'a>) {
+        if token.is(";") {
+            *self = Self::default();
+            return;
+        }
+        self.first.get_or_insert(token);
+        if token.kind == TokenKind::Word {
+            self.has_columns |= token.is_any(&["table", "index", "view", "trigger"]);
+            self.in_values |= token.is_any(&["values", "in"]);
+            self.after_password |= token.is_any(PASSWORD_WORDS)
+                && self.begins_with(&["create", "alter", "set", "grant", "change", "start"])
+                && !self.has_columns;
+            self.after_password |=
+                token.is_any(&["by", "with", "via"]) && self.follows(&["identified"]);
+            self.after_key |= token.is_any(KEY_PRAGMAS) && self.begins_with(&["pragma", "attach"]);
+        } else if token.kind == TokenKind::String || token.is("(") {
+            self.after_password |= self.follows(PASSWORD_WORDS);
+        }
+        self.previous = Some(token);
+    }
+
+    /// SQLite reads `"text"` as a string where it names nothing, so one that stands where a value
+    /// usually does is taken for one.
+    fn may_be_string(&self, token: &Token, next: Option<&u8>) -> bool {
+        token.text[0] == b'"'
+            && next != Some(&b'.')
+            && (self.follows(&["=", "<", ">", "|", "like", "glob", "match", "then", "else"])
+                || self.in_values && self.follows(&["(", ","]))
+    }
+}
+
+pub(super) struct Scrubbed {
+    /// `None` if nothing had to go.
+    pub text: Option<Vec<u8>>,
+    /// The statement sets a password, so its parameters and errors may hold one.
+    pub has_password: bool,
+}
+
+/// Puts `?` for each password, and with `redact` for each literal. `redact` also drops comments.
+pub(super) fn scrub_text(system: DbSystem, text: &[u8], redact: bool) -> Scrubbed {
+    use TokenKind::*;
+    let mut reader = Reader::default();
+    let (mut scrubbed, mut copied, mut has_password) = (Vec::new(), 0, false);
+    for token in Lexer::new(system, text) {
+        let is_secret = match token.kind {
+            String => {
+                reader.after_password
+                    || reader.after_key
+                    || reader.follows(PASSWORD_WORDS)
+                    || string_holds_password(token.text)
+            }
+            Number | QuotedName => reader.after_key || reader.follows(&["by", "password"]) && reader.after_password,
+            Word => reader.after_key,
+            Comment => string_holds_password(token.text),
+            Placeholder | Symbol => false,
+        };
+        let is_literal = || match token.kind {
+            String | Number => true,
+            // The two ends of MySQL's `/*! … */` are part of the statement.
+            Comment => system != DbSystem::Mysql || !is_code_comment_mark(token.text),
+            QuotedName => {
+                system == DbSystem::Sqlite && reader.may_be_string(&token, text.get(token.end()))
+            }
+            _ => false,
+        };
+        if is_secret || redact && is_literal() {
+            scrubbed.extend_from_slice(&text[copied..token.start]);
+            scrubbed.push(if token.kind == Comment { b' ' } else { b'?' });
+            copied = token.end();
+        }
+        if token.kind != Comment {
+            reader.read(token);
+        }
+        has_password |= is_secret || reader.after_password || reader.after_key;
+    }
+    let text = (copied > 0).then(|| [&scrubbed, &text[copied..]].concat());
+    Scrubbed { text, has_password }
+}
+
+fn is_code_comment_mark(text: &[u8]) -> bool {
+    text == b"*/" || text.starts_with(b"/*!") || text.starts_with(b"/*M!")
+}
+
+fn scrub_argument(argument: &mut Vec<u8>, system: DbSystem, redact: bool) {
+    #[rustfmt::skip]
+    const SQL_VERBS: &[&str] = &[
+        "select", "insert", "update", "delete", "replace", "merge", "with", "values", "create",
+        "alter", "grant", "set", "call", "pragma", "attach", "change",
+    ];
+    let is_sql = argument.contains(&b' ')
+        && (argument.split(|byte| !byte.is_ascii_alphabetic()))
+            .any(|word| SQL_VERBS.iter().any(|verb| word.eq_ignore_ascii_case(verb.as_bytes())));
+    if is_sql {
+        // `--command=…` would read as a comment, and `-c…` as a sum.
+        let option = match argument[..] {
+            [b'-', b'-', ..] => memchr::memchr(b'=', argument).map_or(2, |at| at + 1),
+            [b'-', _, ..] => 2,
+            _ => 0,
+        };
+        if let Some(text) = scrub_text(system, &argument[option..], redact).text {
+            argument.splice(option.., text);
+        }
+    }
+    if let Some((start, end)) = url_password(argument) {
+        argument.splice(start..end, MASK.iter().copied());
+    }
+    let mut from = 0;
+    while let Some((start, end)) = assigned_password(argument, from) {
+        argument.splice(start..end, MASK.iter().copied());
+        from = start + MASK.len();
+    }
+}
+
+/// Masks the passwords in a command line: in URLs, in `password=…`, after `--password`, in the `-p…`
+/// of MySQL's clients, and in SQL. With `redact`, SQL loses its literals too.
+pub fn scrub_arguments(arguments: &mut [Vec<u8>], redact: bool) {
+    let mut system = DbSystem::Sqlite;
+    let mut password_follows = false;
+    for argument in arguments {
+        let name = argument.rsplit(|&byte| byte == b'/').next().unwrap_or(&[]);
+        if name.starts_with(b"mysql") || name.starts_with(b"mariadb") {
+            system = DbSystem::Mysql;
+        } else if name == b"psql" {
+            system = DbSystem::Postgresql;
+        }
+        if password_follows && !argument.starts_with(b"-") {
+            *argument = MASK.to_vec();
+        } else if system == DbSystem::Mysql && matches!(argument[..], [b'-', b'p', _, ..]) {
+            argument.splice(2.., MASK.iter().copied());
+        } else {
+            scrub_argument(argument, system, redact);
+        }
+        password_follows = argument.starts_with(b"-") && argument.ends_with(b"password");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use DbSystem::*;
+
+    fn scrubbed(system: DbSystem, text: &str, redact: bool) -> String {
+        let scrubbed = scrub_text(system, text.as_bytes(), redact).text;
+        scrubbed.map_or(text.into(), |text| String::from_utf8(text).unwrap())
+    }
+
+    #[test]
+    fn passwords_go_and_other_values_stay() {
+        #[rustfmt::skip]
+        let cases = [
+            (Postgresql, "ALTER ROLE a PASSWORD E'x\\'y'; select 'b'", "ALTER ROLE a PASSWORD ?; select 'b'"),
+            (Postgresql, "crate user a password $$x$$", "crate user a password ?"),
+            (Postgresql, "do $$ begin create user a password 'x'; end $$", "do ?"),
+            (Postgresql, "select dblink('host=h password=x', 'q')", "select dblink(?, 'q')"),
+            (Mysql, "create user 'a'@'h' identified by \"x\"", "create user 'a'@'h' identified by ?"),
+            (Mysql, "SET PASSWORD FOR a = PASSWORD('x')", "SET PASSWORD FOR a = PASSWORD(?)"),
+            (Mysql, "change master to master_password='x'", "change master to master_password=?"),
+            (Sqlite, "PRAGMA main.key = bare", "PRAGMA main.key = ?"),
+            (Sqlite, "attach 'f' as b key \"x\"", "attach 'f' as b key ?"),
+            (Sqlite, "create table u(password text default 'a')", "create table u(password text default 'a')"),
+            (Sqlite, "select password from u where name = 'a'", "select password from u where name = 'a'"),
+        ];
+        for (system, text, expected) in cases {
+            assert_eq!(scrubbed(system, text, false), expected);
+            assert_eq!(scrubbed(system, expected, false), expected);
+        }
+    }
+
+    #[test]
+    fn redaction_takes_literals_and_comments() {
+        assert_eq!(
+            scrubbed(Sqlite, r#"update "t" set "a"="x", b="t".c+1/* y */where d=x'00'"#, true),
+            r#"update "t" set "a"=?, b="t".c+? where d=?"#
+        );
+    }
+
+    #[test]
+    fn command_lines_lose_their_passwords() {
+        for (line, expected) in [
+            ("psql|postgres://u:x@y@h:5/d", "psql|postgres://u:***@h:5/d"),
+            ("psql|host=h password='x y' user=u", "psql|host=h password=*** user=u"),
+            ("env|PGPASSWORD=x|psql|-p5432", "env|PGPASSWORD=***|psql|-p5432"),
+            ("/bin/mariadb|-px|-p|d", "/bin/mariadb|-p***|-p|d"),
+            ("app|--db-password|x|--password=x", "app|--db-password|***|--password=***"),
+            ("psql|--command=alter user u password 'x'", "psql|--command=alter user u password ?"),
+        ] {
+            let mut arguments: Vec<Vec<u8>> = line.split('|').map(Into::into).collect();
+            scrub_arguments(&mut arguments, false);
+            assert_eq!(String::from_utf8(arguments.join(&b'|')).unwrap(), expected);
+        }
+    }
+}
