@@ -54,7 +54,11 @@ pub enum Field<'a> {
 
 impl<'a> Field<'a> {
     pub(super) fn flag(is_set: bool) -> Self {
-        if is_set { Self::Bool(true) } else { Self::Absent }
+        if is_set {
+            Self::Bool(true)
+        } else {
+            Self::Absent
+        }
     }
 
     pub(super) fn or_null<T>(value: Option<T>, field: impl FnOnce(T) -> Self) -> Self {

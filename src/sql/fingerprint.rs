@@ -53,7 +53,8 @@ pub fn shape(system: DbSystem, text: &[u8]) -> String {
             continue;
         }
         let follows = |texts| previous.is_some_and(|previous| previous.is_any(texts));
-        let is_operator = |token: &Token| b"<>=!|&:~".contains(&token.text[0]) && token.text.len() == 1;
+        let is_operator =
+            |token: &Token| b"<>=!|&:~".contains(&token.text[0]) && token.text.len() == 1;
         let is_tight = previous.is_none()
             || follows(&["(", "[", ".", "@"])
             || token.is_any(&[")", "]", ",", ".", ";"])

@@ -77,7 +77,10 @@ fn quoted(text: &[u8], from: usize, backslashes: bool) -> usize {
     let quote = text[from];
     let escape = if backslashes { b'\\' } else { quote };
     let mut at = from + 1;
-    while let Some(found) = text.get(at..).and_then(|t| memchr::memchr2(quote, escape, t)) {
+    while let Some(found) = text
+        .get(at..)
+        .and_then(|t| memchr::memchr2(quote, escape, t))
+    {
         at += found;
         if text[at] == quote && text.get(at + 1) != Some(&quote) {
             return at + 1;

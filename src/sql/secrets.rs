@@ -7,7 +7,12 @@ use super::lexer::{Lexer, Token, TokenKind};
 const MASK: &[u8] = b"***";
 
 const KEY_PRAGMAS: &[&str] = &["key", "rekey", "hexkey", "hexrekey", "textkey", "textrekey"];
-const PASSWORD_WORDS: &[&str] = &["password", "old_password", "master_password", "source_password"];
+const PASSWORD_WORDS: &[&str] = &[
+    "password",
+    "old_password",
+    "master_password",
+    "source_password",
+];
 
 fn find(text: &[u8], word: &str) -> Option<usize> {
     let first = word.as_bytes()[0];
@@ -22,7 +27,10 @@ fn url_password(text: &[u8]) -> Option<(usize, usize)> {
         let start = scheme_end + 3;
         let authority = text[start..].split(|b| b"/ ".contains(b)).next()?;
         let at = memchr::memrchr(b'@', authority)?;
-        Some((start + memchr::memchr(b':', &authority[..at])? + 1, start + at))
+        Some((
+            start + memchr::memchr(b':', &authority[..at])? + 1,
+            start + at,
+        ))
     })
 }
 
@@ -54,7 +62,9 @@ fn string_holds_password(text: &[u8]) -> bool {
         })
     };
     text.len() > 8
-        && (before("password", b"='") || before("identified by", b"'") || url_password(text).is_some())
+        && (before("password", b"='")
+            || before("identified by", b"'")
+            || url_password(text).is_some())
 }
 
 /// Follows one statement, token by token, to the point from which its values are secret.
@@ -130,7 +140,9 @@ pub(super) fn scrub_text(system: DbSystem, text: &[u8], redact: bool) -> Scrubbe
                     || reader.follows(PASSWORD_WORDS)
                     || string_holds_password(token.text)
             }
-            Number | QuotedName => reader.after_key || reader.follows(&["by", "password"]) && reader.after_password,
+            Number | QuotedName => {
+                reader.after_key || reader.follows(&["by", "password"]) && reader.after_password
+            }
             Word => reader.after_key,
             Comment => string_holds_password(token.text),
             Placeholder | Symbol => false,
@@ -169,8 +181,11 @@ fn scrub_argument(argument: &mut Vec<u8>, system: DbSystem, redact: bool) {
         "alter", "grant", "set", "call", "pragma", "attach", "change",
     ];
     let is_sql = argument.contains(&b' ')
-        && (argument.split(|byte| !byte.is_ascii_alphabetic()))
-            .any(|word| SQL_VERBS.iter().any(|verb| word.eq_ignore_ascii_case(verb.as_bytes())));
+        && (argument.split(|byte| !byte.is_ascii_alphabetic())).any(|word| {
+            SQL_VERBS
+                .iter()
+                .any(|verb| word.eq_ignore_ascii_case(verb.as_bytes()))
+        });
     if is_sql {
         // `--command=…` would read as a comment, and `-c…` as a sum.
         let option = match argument[..] {
@@ -250,7 +265,11 @@ mod tests {
     #[test]
     fn redaction_takes_literals_and_comments() {
         assert_eq!(
-            scrubbed(Sqlite, r#"update "t" set "a"="x", b="t".c+1/* y */where d=x'00'"#, true),
+            scrubbed(
+                Sqlite,
+                r#"update "t" set "a"="x", b="t".c+1/* y */where d=x'00'"#,
+                true
+            ),
             r#"update "t" set "a"=?, b="t".c+? where d=?"#
         );
     }
@@ -259,11 +278,23 @@ mod tests {
     fn command_lines_lose_their_passwords() {
         for (line, expected) in [
             ("psql|postgres://u:x@y@h:5/d", "psql|postgres://u:***@h:5/d"),
-            ("psql|host=h password='x y' user=u", "psql|host=h password=*** user=u"),
-            ("env|PGPASSWORD=x|psql|-p5432", "env|PGPASSWORD=***|psql|-p5432"),
+            (
+                "psql|host=h password='x y' user=u",
+                "psql|host=h password=*** user=u",
+            ),
+            (
+                "env|PGPASSWORD=x|psql|-p5432",
+                "env|PGPASSWORD=***|psql|-p5432",
+            ),
             ("/bin/mariadb|-px|-p|d", "/bin/mariadb|-p***|-p|d"),
-            ("app|--db-password|x|--password=x", "app|--db-password|***|--password=***"),
-            ("psql|--command=alter user u password 'x'", "psql|--command=alter user u password ?"),
+            (
+                "app|--db-password|x|--password=x",
+                "app|--db-password|***|--password=***",
+            ),
+            (
+                "psql|--command=alter user u password 'x'",
+                "psql|--command=alter user u password ?",
+            ),
         ] {
             let mut arguments: Vec<Vec<u8>> = line.split('|').map(Into::into).collect();
             scrub_arguments(&mut arguments, false);

@@ -9,8 +9,12 @@ use super::{Bytes, DbSystem, fingerprint};
 pub(super) enum Verb {
     Begin,
     /// `chain`: another transaction begins at once.
-    Commit { chain: bool },
-    Rollback { chain: bool },
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
     /// The first phase of a two-phase commit.
     PrepareTransaction,
     Savepoint(String),

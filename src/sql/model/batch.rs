@@ -43,7 +43,13 @@ pub struct Batches(Vec<Batch>);
 impl Batches {
     fn add<C>(&mut self, kind: BatchKind, is_open: bool, running: u64, cx: &mut Context<C>) -> u64 {
         let id = cx.shared.next_id(IdKind::Batch);
-        self.0.push(Batch { id, kind, is_open, running, finished: 0 });
+        self.0.push(Batch {
+            id,
+            kind,
+            is_open,
+            running,
+            finished: 0,
+        });
         id
     }
 
@@ -80,7 +86,12 @@ impl Batches {
     }
 
     /// Yields the `sql.batch_start`, if this is the first of its batch to finish.
-    pub fn announce<C>(&mut self, execution: &Execution<C>, identity: Identity, cx: &mut Context<C>) {
+    pub fn announce<C>(
+        &mut self,
+        execution: &Execution<C>,
+        identity: Identity,
+        cx: &mut Context<C>,
+    ) {
         if let Some(batch) = self.get(execution.batch).filter(|b| b.finished == 0) {
             batch.emit("sql.batch_start", identity, &execution.site, cx);
         }
@@ -141,7 +152,12 @@ impl<C> Repeat<C> {
 }
 
 impl<C: Clone + PartialEq> Connection<C> {
-    pub fn complete_or_hold(&mut self, execution: Execution<C>, finish: Finish, cx: &mut Context<C>) {
+    pub fn complete_or_hold(
+        &mut self,
+        execution: Execution<C>,
+        finish: Finish,
+        cx: &mut Context<C>,
+    ) {
         let kind = self.batches.get(execution.batch).map(|batch| batch.kind);
         let may_repeat = *execution.verb() == Verb::Change
             && finish.ending == Ending::Done
@@ -159,13 +175,19 @@ impl<C: Clone + PartialEq> Connection<C> {
             None => RepeatState::Held(Box::new((execution, finish))),
         };
         let finished_at = cx.site.clone();
-        self.repeat = Some(Repeat { fingerprint, caller, finished_at, state });
+        self.repeat = Some(Repeat {
+            fingerprint,
+            caller,
+            finished_at,
+            state,
+        });
     }
 
     /// The batch that `next` joins, if it repeats the execution before it.
     pub fn continue_repeat(&mut self, next: &Execution<C>, cx: &mut Context<C>) -> Option<u64> {
         let repeat = self.repeat.take()?;
-        let is_repeated = (next.statement.as_ref()).is_some_and(|s| s.fingerprint == repeat.fingerprint)
+        let is_repeated = (next.statement.as_ref())
+            .is_some_and(|s| s.fingerprint == repeat.fingerprint)
             && next.site.caller == repeat.caller
             && next.site.tid == repeat.finished_at.tid
             && !repeat.is_overdue(next.site.ts_ns);
@@ -178,7 +200,12 @@ impl<C: Clone + PartialEq> Connection<C> {
         }
     }
 
-    fn resolve_repeat(&mut self, repeat: Repeat<C>, is_repeated: bool, cx: &mut Context<C>) -> Option<u64> {
+    fn resolve_repeat(
+        &mut self,
+        repeat: Repeat<C>,
+        is_repeated: bool,
+        cx: &mut Context<C>,
+    ) -> Option<u64> {
         let cx = &mut Context {
             site: &repeat.finished_at,
             shared: cx.shared,

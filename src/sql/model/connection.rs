@@ -52,17 +52,35 @@ impl<C: Clone + PartialEq> Connection<C> {
     }
 
     pub fn close(mut self, lost: bool, cx: &mut Context<C>) {
-        self.wind_up(if lost { Reason::ConnectionLost } else { Reason::Closed }, cx);
+        self.wind_up(
+            if lost {
+                Reason::ConnectionLost
+            } else {
+                Reason::Closed
+            },
+            cx,
+        );
         self.emit_with_address("sql.close", &[("lost", Field::flag(lost))], cx);
     }
 
-    fn emit_with_address(&self, kind: &'static str, more: &[(&'static str, Field)], cx: &mut Context<C>) {
+    fn emit_with_address(
+        &self,
+        kind: &'static str,
+        more: &[(&'static str, Field)],
+        cx: &mut Context<C>,
+    ) {
         let connect = &self.connect;
         let port = connect.server_port.map(u64::from);
         let address = [
-            ("database", Field::or_null(connect.database.as_deref(), Field::Text)),
+            (
+                "database",
+                Field::or_null(connect.database.as_deref(), Field::Text),
+            ),
             ("user", Field::or_null(connect.user.as_deref(), Field::Text)),
-            ("server_address", Field::or_null(connect.server_address.as_deref(), Field::Text)),
+            (
+                "server_address",
+                Field::or_null(connect.server_address.as_deref(), Field::Text),
+            ),
             ("server_port", Field::or_null(port, Field::Number)),
         ];
         self.identity.emit(cx.sink, kind, cx.site, [&address, more]);
@@ -92,15 +110,26 @@ impl<C: Clone + PartialEq> Connection<C> {
         // Those that yield an event must not overtake an execution that is held back.
         if !matches!(
             action,
-            Action::Start(_) | Action::Forget { .. } | Action::Prepare { seen_late: true, .. }
+            Action::Start(_)
+                | Action::Forget { .. }
+                | Action::Prepare {
+                    seen_late: true,
+                    ..
+                }
         ) {
             self.end_repeat(cx);
         }
         match action {
-            Action::Prepare { statement, text, seen_late } => {
-                self.prepare(statement, &text, seen_late, cx)
-            }
-            Action::PrepareFailed { text, error, status } => {
+            Action::Prepare {
+                statement,
+                text,
+                seen_late,
+            } => self.prepare(statement, &text, seen_late, cx),
+            Action::PrepareFailed {
+                text,
+                error,
+                status,
+            } => {
                 let mut execution = self.new_execution(Start::default(), cx);
                 execution.statement = Some(Arc::new(Statement::new(self.identity.system, &text)));
                 execution.was_refused = true;
@@ -135,7 +164,8 @@ impl<C: Clone + PartialEq> Connection<C> {
         if !quietly {
             let fields = [("statement_id", Field::Id(IdKind::Statement, id))];
             let text = text_fields(Some(&statement));
-            self.identity.emit(cx.sink, "sql.prepare", cx.site, [&fields, &text]);
+            self.identity
+                .emit(cx.sink, "sql.prepare", cx.site, [&fields, &text]);
         }
         if self.statements.len() < MAX_ITEMS || self.statements.contains_key(&key) {
             self.statements.insert(key, (id, statement));
@@ -171,8 +201,8 @@ impl<C: Clone + PartialEq> Connection<C> {
             && execution.start.pipelined
             && let Some(before) = self.running.back_mut()
         {
-            let batch = *(before.batch)
-                .get_or_insert_with(|| self.batches.form(BatchKind::Pipeline, cx));
+            let batch =
+                *(before.batch).get_or_insert_with(|| self.batches.form(BatchKind::Pipeline, cx));
             execution.batch = Some(self.batches.join(batch));
         }
         self.running.push_back(execution);
@@ -192,7 +222,8 @@ impl<C: Clone + PartialEq> Connection<C> {
             true => Some(0),
             false => self.running.iter().rposition(is_it),
         };
-        let Some((at, mut execution)) = at.and_then(|at| Some((at, self.running.remove(at)?))) else {
+        let Some((at, mut execution)) = at.and_then(|at| Some((at, self.running.remove(at)?)))
+        else {
             let message = "a SQL result whose statement was not recorded is not logged";
             return cx.diagnose_once("sql_unknown_execution", message);
         };
@@ -229,7 +260,12 @@ impl<C: Clone + PartialEq> Connection<C> {
         let event = execution.emit(self.identity, &finish, membership, cx);
         self.after_execution(&execution, &finish, membership, event, cx);
         self.batches.leave(execution.batch, self.identity, cx);
-        for cursor in execution.more_cursors.last().into_iter().chain([&execution.start.cursor]) {
+        for cursor in execution
+            .more_cursors
+            .last()
+            .into_iter()
+            .chain([&execution.start.cursor])
+        {
             cx.shared.cursors.retire(*cursor);
         }
     }

@@ -39,10 +39,19 @@ pub struct Execution<C> {
 pub fn text_fields(statement: Option<&Statement>) -> [(&'static str, Field<'_>); 4] {
     let hex = statement.and_then(|statement| statement.hex.as_deref());
     [
-        ("query_text", Field::or_null(statement, |s| Field::Text(&s.text))),
+        (
+            "query_text",
+            Field::or_null(statement, |s| Field::Text(&s.text)),
+        ),
         ("query_text_hex", Field::or_absent(hex, Field::Text)),
-        ("query_truncated", Field::flag(statement.is_some_and(|s| s.is_truncated))),
-        ("fingerprint", Field::or_null(statement, |s| Field::Hash(s.fingerprint))),
+        (
+            "query_truncated",
+            Field::flag(statement.is_some_and(|s| s.is_truncated)),
+        ),
+        (
+            "fingerprint",
+            Field::or_null(statement, |s| Field::Hash(s.fingerprint)),
+        ),
     ]
 }
 
@@ -73,10 +82,20 @@ impl<C: Clone> Execution<C> {
 
     pub fn set_text(&mut self, system: DbSystem, text: Bytes) {
         let has_several = text.kept.contains(&b';')
-            && holds_statement(system, &text.kept[first_statement(system, &text.kept).end..]);
+            && holds_statement(
+                system,
+                &text.kept[first_statement(system, &text.kept).end..],
+            );
         if has_several {
             let (current, next) = (0, 0);
-            self.advance(system, Box::new(Script { text, current, next }));
+            self.advance(
+                system,
+                Box::new(Script {
+                    text,
+                    current,
+                    next,
+                }),
+            );
         } else {
             self.statement = Some(Arc::new(Statement::new(system, &text)));
         }
@@ -85,7 +104,10 @@ impl<C: Clone> Execution<C> {
     fn advance(&mut self, system: DbSystem, mut script: Box<Script>) {
         let rest = &script.text.kept[script.next..];
         let range = first_statement(system, rest);
-        self.statement = Some(Arc::new(Statement::new(system, &rest[range.clone()].into())));
+        self.statement = Some(Arc::new(Statement::new(
+            system,
+            &rest[range.clone()].into(),
+        )));
         (script.current, script.next) = (script.next, script.next + range.end);
         self.script = Some(script);
     }
@@ -95,11 +117,22 @@ impl<C: Clone> Execution<C> {
         let script = self.script.take_if(|script| {
             script.text.is_truncated() || holds_statement(system, &script.text.kept[script.next..])
         })?;
-        let site = Site { ts_ns, ..self.site.clone() };
-        let mut next = Self::new(site, Start { cursor, ..Start::default() }, None);
+        let site = Site {
+            ts_ns,
+            ..self.site.clone()
+        };
+        let mut next = Self::new(
+            site,
+            Start {
+                cursor,
+                ..Start::default()
+            },
+            None,
+        );
         next.advance(system, script);
         // Past the end of a truncated text, the statements are unknown.
-        next.statement.take_if(|statement| statement.text.is_empty());
+        next.statement
+            .take_if(|statement| statement.text.is_empty());
         Some(next)
     }
 
@@ -145,7 +178,10 @@ impl<C: Clone> Execution<C> {
     ) -> Option<u64> {
         let (outcome, error) = match &finish.ending {
             Ending::Done => (None, None),
-            Ending::Failed(error) => (self.was_refused.then_some("refused"), Some(error_json(error))),
+            Ending::Failed(error) => (
+                self.was_refused.then_some("refused"),
+                Some(error_json(error)),
+            ),
             Ending::Abandoned => (Some("abandoned"), None),
             Ending::Skipped => (Some("skipped"), None),
             Ending::Unfinished => (Some("unfinished"), None),
@@ -173,23 +209,48 @@ impl<C: Clone> Execution<C> {
             ("params", Field::Values(&self.start.params)),
             ("statement_id", id(IdKind::Statement, self.statement_id)),
             ("cursor_id", id(IdKind::Cursor, cursor)),
-            ("more_cursor_ids", Field::or_absent(more_cursors, |c| Field::Ids(IdKind::Cursor, c))),
-            ("transaction_id", id(IdKind::Transaction, membership.transaction)),
-            ("batch_id", Field::or_absent(self.batch, |b| Field::Id(IdKind::Batch, b))),
-            ("savepoint", Field::or_absent(savepoint.as_ref(), Field::Json)),
-            ("affected_rows", Field::or_null(finish.affected_rows, Field::Number)),
-            ("returned_rows", Field::or_null(self.rows_with(finish), Field::Number)),
+            (
+                "more_cursor_ids",
+                Field::or_absent(more_cursors, |c| Field::Ids(IdKind::Cursor, c)),
+            ),
+            (
+                "transaction_id",
+                id(IdKind::Transaction, membership.transaction),
+            ),
+            (
+                "batch_id",
+                Field::or_absent(self.batch, |b| Field::Id(IdKind::Batch, b)),
+            ),
+            (
+                "savepoint",
+                Field::or_absent(savepoint.as_ref(), Field::Json),
+            ),
+            (
+                "affected_rows",
+                Field::or_null(finish.affected_rows, Field::Number),
+            ),
+            (
+                "returned_rows",
+                Field::or_null(self.rows_with(finish), Field::Number),
+            ),
             ("duration_ns", Field::or_null(duration_ns, Field::Number)),
             ("outcome", Field::or_absent(outcome, Field::Text)),
             ("error", Field::or_absent(error.as_ref(), Field::Json)),
-            ("params_serialized_ptrs", Field::or_absent(pointers.as_ref(), Field::Json)),
-            ("pre_snapshot_checksum", checksum(buffers.map(|buffers| buffers.checksum))),
+            (
+                "params_serialized_ptrs",
+                Field::or_absent(pointers.as_ref(), Field::Json),
+            ),
+            (
+                "pre_snapshot_checksum",
+                checksum(buffers.map(|buffers| buffers.checksum)),
+            ),
             ("post_snapshot_checksum", checksum(finish.params_checksum)),
         ];
         let text = text_fields(self.statement.as_deref());
         let event = identity.emit(cx.sink, "sql.execute", &self.site, [&text, &fields]);
         if let Some(statement) = &self.statement {
-            cx.sink.executed(statement, duration_ns.unwrap_or(0), error.is_some());
+            cx.sink
+                .executed(statement, duration_ns.unwrap_or(0), error.is_some());
         }
         event
     }

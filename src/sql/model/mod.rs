@@ -54,7 +54,10 @@ impl<C> Context<'_, C> {
     }
 
     fn report_limit(&mut self, code: &'static str, what: &str, consequence: &str) {
-        self.diagnose_once(code, &format!("more than {MAX_ITEMS} {what}: {consequence}"));
+        self.diagnose_once(
+            code,
+            &format!("more than {MAX_ITEMS} {what}: {consequence}"),
+        );
     }
 }
 
@@ -129,7 +132,11 @@ impl<C: Clone + PartialEq> Model<C> {
                     stale.close(true, cx);
                 }
                 if self.connections.len() >= MAX_ITEMS {
-                    cx.report_limit("sql_connection_limit", "open connections", "new ones are not logged");
+                    cx.report_limit(
+                        "sql_connection_limit",
+                        "open connections",
+                        "new ones are not logged",
+                    );
                 } else if let Some(connection) = Connection::open(*connect, cx) {
                     self.connections.insert(key, connection);
                 }
@@ -141,7 +148,8 @@ impl<C: Clone + PartialEq> Model<C> {
             }
             action => {
                 let Some(connection) = self.connections.get_mut(&key) else {
-                    let message = "SQL on a connection whose opening was not recorded is not logged";
+                    let message =
+                        "SQL on a connection whose opening was not recorded is not logged";
                     return cx.diagnose_once("sql_unknown_connection", message);
                 };
                 connection.observe(action, cx);

@@ -82,7 +82,11 @@ impl BufferNames {
 
     /// The parameter or cell that a store outside the buffer has run over from.
     pub fn nearest(&self, offset: i64) -> Option<Place<'_>> {
-        let range = if offset < 0 { self.ranges.first() } else { self.ranges.last() };
+        let range = if offset < 0 {
+            self.ranges.first()
+        } else {
+            self.ranges.last()
+        };
         range.map(|range| self.place(range))
     }
 
@@ -101,7 +105,13 @@ impl BufferNames {
     }
 }
 
-pub fn emit_row<C>(identity: Identity, cursor: CursorKey, row: u64, cells: &[Cell], cx: &mut Context<C>) {
+pub fn emit_row<C>(
+    identity: Identity,
+    cursor: CursorKey,
+    row: u64,
+    cells: &[Cell],
+    cx: &mut Context<C>,
+) {
     let columns = cx.shared.cursors.get(cursor).map_or(&[][..], |all| all);
     let key: serde_json::Map<_, _> = (columns.iter().zip(cells))
         .filter(|(column, _)| column.is_key)

@@ -46,14 +46,24 @@ impl Session {
     }
 
     fn answer(self, cursor: CursorKey, ending: Ending, status: Option<TransactionStatus>) -> Self {
-        self.then(Action::Finish(Finish { cursor, ending, status, ..Finish::default() }))
+        self.then(Action::Finish(Finish {
+            cursor,
+            ending,
+            status,
+            ..Finish::default()
+        }))
     }
 
     /// A result that is not the text's last.
     fn partial(mut self, returned_rows: Option<u64>) -> Self {
         self.cursor += 1;
         let (cursor, next) = (self.cursor - 1, Some(self.cursor));
-        self.then(Action::Finish(Finish { cursor, next, returned_rows, ..Finish::default() }))
+        self.then(Action::Finish(Finish {
+            cursor,
+            next,
+            returned_rows,
+            ..Finish::default()
+        }))
     }
 
     fn last(self, ending: Ending, status: Option<TransactionStatus>) -> Self {
@@ -66,14 +76,25 @@ impl Session {
     }
 
     fn events(self, redact: bool) -> Vec<serde_json::Value> {
-        let observe = |action| Observation { connection: 1, action };
+        let observe = |action| Observation {
+            connection: 1,
+            action,
+        };
         transcript(self.actions.into_iter().map(observe), redact)
     }
 
     /// One line for each event after the `sql.connect`.
     fn yields(self, expected: &[&str]) {
         let line = |event: &serde_json::Value| {
-            let keys = ["type", "query_text", "transaction_id", "batch_id", "kind", "outcome", "reason"];
+            let keys = [
+                "type",
+                "query_text",
+                "transaction_id",
+                "batch_id",
+                "kind",
+                "outcome",
+                "reason",
+            ];
             let words: Vec<_> = keys.iter().filter_map(|key| event[key].as_str()).collect();
             words.join(" ").replace("sql.execute ", "")
         };
@@ -93,7 +114,10 @@ fn a_commit_lists_its_executions_and_those_that_a_savepoint_undid() {
         .run("release outer", Idle)
         .events(false);
     assert_eq!(events[1]["transaction_id"], json!(null));
-    assert_eq!(events[5]["savepoint"], json!({"action": "rollback", "name": "INNER"}));
+    assert_eq!(
+        events[5]["savepoint"],
+        json!({"action": "rollback", "name": "INNER"})
+    );
     assert_eq!(events[7]["type"], "sql.commit");
     assert_eq!(events[7]["statement_count"], 5);
     assert_eq!(events[7]["event_ids"], json!(["2", "3", "4", "5", "6"]));
@@ -228,7 +252,11 @@ fn secrets_leave_parameters_rows_and_errors() {
     for (text, redact) in [("set password = ?", false), ("select ?, 'hunter2'", true)] {
         let secret = || Value::text(b"hunter2", PREVIEW_BYTES);
         let events = Session::new(Mysql)
-            .then(Action::Prepare { statement: 9, text: text.into(), seen_late: false })
+            .then(Action::Prepare {
+                statement: 9,
+                text: text.into(),
+                seen_late: false,
+            })
             .then(Action::Start(Start {
                 query: Query::Prepared(9),
                 params: vec![secret()],
@@ -237,7 +265,10 @@ fn secrets_leave_parameters_rows_and_errors() {
             .then(Action::Row {
                 cursor: 0,
                 row: 0,
-                cells: vec![Cell { value: secret(), ..Cell::default() }],
+                cells: vec![Cell {
+                    value: secret(),
+                    ..Cell::default()
+                }],
             })
             .last(refusal(), None)
             .events(redact);
@@ -248,7 +279,15 @@ fn secrets_leave_parameters_rows_and_errors() {
 
 #[test]
 fn any_order_of_observations_gives_each_start_one_execution() {
-    let texts = ["begin", "commit", "rollback to a", "savepoint a", "insert 1", "drop t", "call p()"];
+    let texts = [
+        "begin",
+        "commit",
+        "rollback to a",
+        "savepoint a",
+        "insert 1",
+        "drop t",
+        "call p()",
+    ];
     for seed in 0..500 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut session = Session::new([Postgresql, Mysql, Sqlite][random.usize(..3)]);
@@ -267,6 +306,10 @@ fn any_order_of_observations_gives_each_start_one_execution() {
         let events = session.events(false);
         let count = |kind: &str| events.iter().filter(|event| event["type"] == kind).count();
         assert_eq!(count("sql.execute"), started, "seed {seed}");
-        assert_eq!(count("sql.batch_start"), count("sql.batch_end"), "seed {seed}");
+        assert_eq!(
+            count("sql.batch_start"),
+            count("sql.batch_end"),
+            "seed {seed}"
+        );
     }
 }

@@ -65,8 +65,11 @@ impl Transaction {
             Verb::RollbackTo(name) => {
                 let Some(at) = find(name) else { return };
                 self.savepoints.truncate(at + 1);
-                let Some(set) = self.savepoints[at].1 else { return };
-                self.undone.truncate(self.undone.partition_point(|&id| id <= set));
+                let Some(set) = self.savepoints[at].1 else {
+                    return;
+                };
+                self.undone
+                    .truncate(self.undone.partition_point(|&id| id <= set));
                 let since = self.event_ids.partition_point(|&id| id <= set);
                 self.undone.extend(&self.event_ids[since..]);
             }
@@ -135,17 +138,29 @@ impl<C: Clone + PartialEq> Connection<C> {
             || matches!(finish.ending, Ending::Failed(_))
                 && !execution.was_refused
                 && !failed_with(finish, PARSE_ERROR);
-        if system == DbSystem::Mysql && was_accepted && matches!(verb, Verb::Begin | Verb::Definition) {
+        if system == DbSystem::Mysql
+            && was_accepted
+            && matches!(verb, Verb::Begin | Verb::Definition)
+        {
             self.end_transaction(true, Some(Reason::Implicit), false, cx);
         }
-        let status = finish.status.unwrap_or_else(|| self.infer_status(verb, finish));
+        let status = finish
+            .status
+            .unwrap_or_else(|| self.infer_status(verb, finish));
         // A SQLite cursor does its work from its start, and may outlast the transaction.
         let straddles = system == DbSystem::Sqlite && execution.started_in != self.transaction_id();
         if status != Idle {
             self.begin(cx);
         }
-        let transaction = if straddles { execution.started_in } else { self.transaction_id() };
-        Membership { transaction, status }
+        let transaction = if straddles {
+            execution.started_in
+        } else {
+            self.transaction_id()
+        };
+        Membership {
+            transaction,
+            status,
+        }
     }
 
     pub fn after_execution(
@@ -169,7 +184,11 @@ impl<C: Clone + PartialEq> Connection<C> {
                 transaction.event_ids.extend(event);
             }
         }
-        let chains = succeeded && matches!(verb, Verb::Commit { chain: true } | Verb::Rollback { chain: true });
+        let chains = succeeded
+            && matches!(
+                verb,
+                Verb::Commit { chain: true } | Verb::Rollback { chain: true }
+            );
         if membership.status != Idle && !chains {
             transaction.has_failed = membership.status == Failed;
             return;
@@ -216,19 +235,37 @@ impl<C: Clone + PartialEq> Connection<C> {
         let mut count = transaction.statement_count;
         if self.identity.system == DbSystem::Sqlite {
             let cursors = self.running.iter();
-            count += cursors.filter(|e| e.started_in == Some(transaction.id)).count() as u64;
+            count += cursors
+                .filter(|e| e.started_in == Some(transaction.id))
+                .count() as u64;
         }
         let undone = Some(&transaction.undone[..]).filter(|undone| !undone.is_empty());
         let fields = [
-            ("transaction_id", Field::Id(IdKind::Transaction, transaction.id)),
+            (
+                "transaction_id",
+                Field::Id(IdKind::Transaction, transaction.id),
+            ),
             ("statement_count", Field::Number(count)),
             ("event_ids", Field::EventIds(&transaction.event_ids)),
-            ("event_ids_truncated", Field::flag(count > transaction.event_ids.len() as u64)),
-            ("undone_event_ids", Field::or_absent(undone, Field::EventIds)),
-            ("reason", Field::or_absent(reason.map(Reason::name), Field::Text)),
+            (
+                "event_ids_truncated",
+                Field::flag(count > transaction.event_ids.len() as u64),
+            ),
+            (
+                "undone_event_ids",
+                Field::or_absent(undone, Field::EventIds),
+            ),
+            (
+                "reason",
+                Field::or_absent(reason.map(Reason::name), Field::Text),
+            ),
             ("uncertain", Field::flag(uncertain)),
         ];
-        let kind = if committed { "sql.commit" } else { "sql.rollback" };
+        let kind = if committed {
+            "sql.commit"
+        } else {
+            "sql.rollback"
+        };
         self.identity.emit(cx.sink, kind, cx.site, [&fields, &[]]);
     }
 }
