@@ -9,3 +9,4 @@ pub mod event;
 pub mod ring;
 pub mod run;
 pub mod sql;
+pub mod symbols;

@@ -1,0 +1,28 @@
+//! What an ELF file and its debug information say about variables, functions and source lines.
+//!
+//! Every address here is one in the file: the address in memory minus the module's load bias.
+//!
+//! This code also runs at start-up inside watched programs. So each table is read on first use, no
+//! descriptor stays open, and damaged input gives an error or no answer, never a panic.
+
+mod binary;
+mod debug_file;
+mod dwarf;
+mod elf;
+mod frames;
+mod globals;
+mod layout;
+mod matcher;
+mod name;
+mod nearest;
+mod sites;
+mod symbol_index;
+mod system;
+
+pub use binary::Binary;
+pub use elf::OpenError;
+pub use frames::Frame;
+pub use globals::Global;
+pub use layout::{Change, Describer, Layout, PathError, Value};
+pub use sites::Site;
+pub use system::is_system_library;
