@@ -3,6 +3,7 @@
 //! Data flows one way, and imports follow it: program thread → ring → collector → JSONL → readers.
 
 pub mod checksum;
+pub mod collect;
 pub mod config;
 pub mod engine;
 pub mod event;

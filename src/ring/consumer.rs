@@ -129,6 +129,11 @@ impl Consumer {
         self.cursor.position < self.head
     }
 
+    /// Hides what follows the position, until the next [`Self::refresh`].
+    pub fn stop_at(&mut self, position: u64) {
+        self.head = self.head.min(position & !7).max(self.cursor.position);
+    }
+
     /// The capacity is settled once the head has passed it.
     fn read_capacity(&mut self) {
         let capacity = self.ring.header().capacity.load(Acquire) as usize;

@@ -51,7 +51,11 @@ impl Control {
         }
         let control = Self(Arc::new(MmapOptions::new().len(SIZE).map_raw(&file)?));
         if is_new {
-            // The page may have gone with the last ring while a process was between two images.
+            // An earlier page may have gone with what seemed the run's last ring.
+            control
+                .page()
+                .rings_named
+                .fetch_max(super::now_ns() / 1000, Relaxed);
             control
                 .page()
                 .output_bytes
@@ -101,7 +105,12 @@ impl Control {
 
     /// A number that orders the run's rings by age.
     pub(crate) fn next_ring_serial(&self) -> u64 {
-        self.page().rings_named.fetch_add(1, Relaxed)
+        self.page().rings_named.fetch_add(1, AcqRel)
+    }
+
+    /// Every ring so far has a lower serial.
+    pub(crate) fn ring_serial_limit(&self) -> u64 {
+        self.page().rings_named.load(Acquire)
     }
 
     pub(crate) fn announce_ring(&self) {

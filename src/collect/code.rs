@@ -1,0 +1,194 @@
+//! The modules of a process image, and what is at each address in them.
+
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use super::binaries::{Binaries, path_of};
+use super::stacks::Stacks;
+use crate::event::json::JsonBuffer;
+use crate::event::{Address, Diagnostic, Place};
+use crate::ring::record::Module;
+use crate::symbols::{self, Binary, Layout};
+
+const MAX_SITES: usize = 32_768;
+
+/// The functions at one code address.
+pub struct Site {
+    /// Innermost first, and never empty.
+    pub places: Vec<Place>,
+    /// The innermost that is the user's code.
+    pub user: Option<usize>,
+    /// The JSON members for [`Self::caller`].
+    pub caller_members: Vec<u8>,
+}
+
+impl Site {
+    /// The innermost place in the user's code, or else the innermost.
+    pub fn caller(&self) -> &Place {
+        &self.places[self.user.unwrap_or(0)]
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Loaded {
+    module: Module,
+    /// Opened at first need; the inner None where that failed.
+    #[serde(skip)]
+    binary: Option<Option<Rc<Binary>>>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Code {
+    /// In order of address.
+    modules: Vec<Loaded>,
+    pub stacks: Stacks,
+    #[serde(skip)]
+    pub pid: u32,
+    /// The process has events that need symbols.
+    #[serde(skip)]
+    is_active: bool,
+    #[serde(skip)]
+    sites: FxHashMap<u64, Rc<Site>>,
+    /// To be logged.
+    #[serde(skip)]
+    pub problems: Vec<Diagnostic>,
+}
+
+impl Code {
+    pub fn load(&mut self, module: Module, binaries: &mut Binaries) {
+        self.remove(|old| old.start < module.end && module.start < old.end);
+        let index = self
+            .modules
+            .partition_point(|old| old.module.start < module.start);
+        self.modules.insert(
+            index,
+            Loaded {
+                module,
+                binary: None,
+            },
+        );
+        if self.is_active {
+            self.open_early(index, binaries);
+        }
+    }
+
+    pub fn unload(&mut self, start: u64) {
+        self.remove(|module| module.start == start);
+    }
+
+    fn remove(&mut self, is_gone: impl Fn(&Module) -> bool) {
+        self.modules.retain(|loaded| !is_gone(&loaded.module));
+        self.sites.clear();
+        self.stacks.forget_callers();
+    }
+
+    /// Opens the program's own files now, for they may be temporary. That only maps them.
+    #[inline]
+    pub fn open_own_binaries(&mut self, binaries: &mut Binaries) {
+        if !std::mem::replace(&mut self.is_active, true) {
+            (0..self.modules.len()).for_each(|index| self.open_early(index, binaries));
+        }
+    }
+
+    /// A failure is reported only if the file turns out to be needed.
+    fn open_early(&mut self, index: usize, binaries: &mut Binaries) {
+        let Loaded { module, binary } = &mut self.modules[index];
+        let path = path_of(module);
+        if binary.is_none() && path.is_absolute() && !symbols::is_system_library(path) {
+            *binary = binaries.open(module, self.pid).ok().map(Some);
+        }
+    }
+
+    fn module_at(
+        &mut self,
+        address: u64,
+        binaries: &mut Binaries,
+    ) -> Option<(&Module, Option<&Binary>)> {
+        let index = self
+            .modules
+            .partition_point(|loaded| loaded.module.start <= address)
+            .checked_sub(1)?;
+        let Loaded { module, binary } = &mut self.modules[index];
+        if address >= module.end {
+            return None;
+        }
+        let binary = binary.get_or_insert_with(|| {
+            let opened = path_of(module)
+                .is_absolute()
+                .then(|| binaries.open(module, self.pid))?;
+            let report = |error| {
+                self.problems.push(Diagnostic::new(
+                    "no_symbols",
+                    format!("{error}; its code is shown by offset"),
+                ))
+            };
+            opened.map_err(report).ok()
+        });
+        Some((module, binary.as_deref()))
+    }
+
+    /// For a return address, pass the address before it.
+    pub fn site(&mut self, address: u64, binaries: &mut Binaries) -> Rc<Site> {
+        if let Some(site) = self.sites.get(&address) {
+            return site.clone();
+        }
+        let (places, user) = match self.module_at(address, binaries) {
+            Some((module, binary)) => places_in(module, binary, address),
+            None => (vec![Place::default()], None),
+        };
+        let mut caller_members = Vec::new();
+        caller_members.members(&places[user.unwrap_or(0)]);
+        if self.sites.len() >= MAX_SITES {
+            self.sites.clear();
+        }
+        let site = Site {
+            places,
+            user,
+            caller_members,
+        };
+        self.sites.entry(address).or_insert(Rc::new(site)).clone()
+    }
+
+    /// The type of the global at this address.
+    pub fn layout(&mut self, address: u64, binaries: &mut Binaries) -> Option<Layout> {
+        let (module, binary) = self.module_at(address, binaries)?;
+        binary?.layout(address.wrapping_sub(module.bias))
+    }
+}
+
+fn places_in(
+    module: &Module,
+    binary: Option<&Binary>,
+    address: u64,
+) -> (Vec<Place>, Option<usize>) {
+    let offset = address.wrapping_sub(module.bias);
+    let by_offset = Place {
+        module: Some(String::from_utf8_lossy(&module.path).into_owned()),
+        module_offset: Some(Address(offset)),
+        ..Place::default()
+    };
+    let frames = binary
+        .map(|binary| binary.frames(offset))
+        .unwrap_or_default();
+    if frames.is_empty() {
+        let path = path_of(module);
+        return (
+            vec![by_offset],
+            (path.is_absolute() && !symbols::is_system_library(path)).then_some(0),
+        );
+    }
+    let user = frames.iter().position(|frame| frame.is_user_code);
+    let place = |frame: symbols::Frame| Place {
+        symbol: frame.symbol,
+        file: frame.file,
+        line: frame.line,
+        ..if frame.line.is_some() {
+            Place::default()
+        } else {
+            by_offset.clone()
+        }
+    };
+    (frames.into_iter().map(place).collect(), user)
+}

@@ -1,0 +1,197 @@
+//! The deltas of a write, split and named by field where DWARF knows the variable's type.
+
+use std::cell::RefCell;
+
+use crate::event::json::JsonBuffer;
+use crate::event::uuid_text;
+use crate::ring::write_record::{Delta, Deltas};
+use crate::symbols::{Describer, Layout, Value};
+
+/// Most bytes, or characters of a value, that the summary shows.
+const SHOWN_BYTES: usize = 16;
+const SHOWN_CHARACTERS: usize = 60;
+
+/// What a variable and its parts are called.
+pub struct Naming {
+    name: String,
+    /// The JSON members `name` and `variable_ids`.
+    pub members: Vec<u8>,
+    describer: Option<RefCell<Describer>>,
+}
+
+/// The kept old and new bytes of one part of a delta.
+fn bytes_of<'a>(delta: &Delta<'a>, offset: i64, len: u16) -> [&'a [u8]; 2] {
+    let start = offset.wrapping_sub(delta.header.offset) as usize;
+    [delta.old_bytes(), delta.new_bytes()].map(|bytes| {
+        let rest = bytes.get(start..).unwrap_or_default();
+        &rest[..rest.len().min(len.into())]
+    })
+}
+
+#[inline]
+fn open_delta(line: &mut Vec<u8>, offset: i64, len: u16) -> &mut Vec<u8> {
+    if line.last() == Some(&b'}') {
+        line.push(b',');
+    }
+    line.raw("{\"offset\":")
+        .number(offset)
+        .raw(",\"len\":")
+        .number(len)
+}
+
+#[inline]
+fn put_bytes<'a>(line: &'a mut Vec<u8>, [old, new]: [&[u8]; 2]) -> &'a mut Vec<u8> {
+    line.raw(",\"old\":\"")
+        .hex(old)
+        .raw("\",\"new\":\"")
+        .hex(new)
+        .raw("\"")
+}
+
+impl Naming {
+    pub fn new(name: &str, uuid: &[u8; 16], layout: Option<Layout>) -> Self {
+        let mut members = Vec::new();
+        members
+            .raw(",\"name\":")
+            .value(name)
+            .raw(",\"variable_ids\":")
+            .value(&[uuid_text(uuid)]);
+        Self {
+            name: name.into(),
+            members,
+            describer: layout.map(|layout| RefCell::new(Describer::new(layout))),
+        }
+    }
+
+    /// For a variable whose `WatchStart` was lost.
+    pub fn unknown() -> Self {
+        Self {
+            name: "?".into(),
+            members: b",\"name\":null,\"variable_ids\":[]".to_vec(),
+            describer: None,
+        }
+    }
+
+    /// Appends the items of the `deltas` array.
+    #[inline]
+    pub fn put_deltas(&self, line: &mut Vec<u8>, deltas: Deltas, is_redacted: bool) {
+        for delta in deltas {
+            let (offset, len) = (delta.header.offset, delta.header.len);
+            match &self.describer {
+                _ if is_redacted => {
+                    open_delta(line, offset, len).raw(",\"old\":null,\"new\":null}");
+                }
+                None => {
+                    put_bytes(
+                        open_delta(line, offset, len),
+                        [delta.old_bytes(), delta.new_bytes()],
+                    )
+                    .raw("}");
+                }
+                Some(describer) => {
+                    for part in describer.borrow_mut().describe(&delta) {
+                        put_bytes(
+                            open_delta(line, part.offset, part.len),
+                            bytes_of(&delta, part.offset, part.len),
+                        );
+                        if let Some(field) = &part.field {
+                            line.raw(",\"field\":").value(field);
+                            line.raw(",\"old_value\":")
+                                .value(&part.old_value)
+                                .raw(",\"new_value\":")
+                                .value(&part.new_value);
+                        }
+                        line.raw("}");
+                    }
+                }
+            }
+        }
+    }
+
+    /// The field and its old and new value, for the first part that changed, or else the first part.
+    pub fn describe(&self, deltas: Deltas) -> (String, String, String) {
+        let mut parts = Vec::new();
+        let mut add = |offset: i64,
+                       [old, new]: [&[u8]; 2],
+                       field: Option<&str>,
+                       values: [Option<Value>; 2]| {
+            let field = match field {
+                Some(field) => field.into(),
+                None if offset == 0 => self.name.clone(),
+                None => format!("{}{offset:+}", self.name),
+            };
+            let (old_text, new_text) = match values {
+                [Some(old), Some(new)] => (show_value(&old), show_value(&new)),
+                _ => (show_bytes(old), show_bytes(new)),
+            };
+            parts.push((old == new, (field, old_text, new_text)));
+        };
+        for delta in deltas {
+            let Some(describer) = &self.describer else {
+                add(
+                    delta.header.offset,
+                    [delta.old_bytes(), delta.new_bytes()],
+                    None,
+                    [None, None],
+                );
+                continue;
+            };
+            for part in describer.borrow_mut().describe(&delta) {
+                let bytes = bytes_of(&delta, part.offset, part.len);
+                add(
+                    part.offset,
+                    bytes,
+                    part.field.as_deref(),
+                    [part.old_value, part.new_value],
+                );
+            }
+        }
+        let first = parts
+            .into_iter()
+            .min_by_key(|&(is_unchanged, _)| is_unchanged);
+        first.map_or_else(
+            || (self.name.clone(), "?".into(), "?".into()),
+            |(_, part)| part,
+        )
+    }
+}
+
+fn show_value(value: &Value) -> String {
+    let text = match value {
+        Value::Address(address) => format!("{address:#x}"),
+        _ => serde_json::to_string(value).unwrap_or_default(),
+    };
+    match text.char_indices().nth(SHOWN_CHARACTERS) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text,
+    }
+}
+
+/// Bytes of a number's size as a little-endian number, in hex if it is large; others in memory order.
+fn show_bytes(bytes: &[u8]) -> String {
+    if matches!(bytes.len(), 1 | 2 | 4 | 8) {
+        let number = bytes
+            .iter()
+            .rev()
+            .fold(0, |number, &byte| number << 8 | u64::from(byte));
+        return if number < 1 << 24 {
+            number.to_string()
+        } else {
+            format!("{number:#x}")
+        };
+    }
+    let shown: Vec<_> = bytes
+        .iter()
+        .take(SHOWN_BYTES)
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
+    format!(
+        "[{}{}]",
+        shown.join(" "),
+        if bytes.len() > SHOWN_BYTES {
+            " …"
+        } else {
+            ""
+        }
+    )
+}

@@ -1,0 +1,98 @@
+//! The start of every line: the type, the id and the other common fields.
+
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::json::JsonBuffer;
+use crate::ring::ProcessKey;
+
+/// An event's number within its process image. Reading the same records gives the same numbers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EventId(pub u64);
+
+/// When, and on which thread. The thread is zero where there is none to tell.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub ts_ns: u64,
+    pub tid: u32,
+}
+
+impl Stamp {
+    pub fn now() -> Self {
+        Self {
+            ts_ns: crate::run::now_ns(),
+            tid: 0,
+        }
+    }
+
+    #[inline]
+    pub fn with_thread(self, is_tracked: bool) -> Self {
+        Self {
+            tid: if is_tracked { self.tid } else { 0 },
+            ..self
+        }
+    }
+}
+
+/// What the lines of one process image have in common.
+pub struct Identity {
+    /// Starts every id, and makes it unique in the run.
+    prefix: Rc<str>,
+    pid_member: String,
+}
+
+impl Identity {
+    /// Later images of a pid are told apart by where they start in its log.
+    pub fn new(process: ProcessKey, log_offset: u64) -> Self {
+        Self {
+            prefix: match log_offset {
+                0 => format!("{process}-").into(),
+                _ => format!("{process}.{log_offset}-").into(),
+            },
+            pid_member: format!(",\"pid\":{}", process.pid),
+        }
+    }
+
+    pub fn prefix(&self) -> &Rc<str> {
+        &self.prefix
+    }
+
+    pub fn id(&self, series: &str, number: u64) -> String {
+        [&*self.prefix, series, itoa::Buffer::new().format(number)].concat()
+    }
+
+    /// Leaves the object open. `kind` and `series` must need no escaping.
+    #[inline]
+    pub fn open_line(
+        &self,
+        line: &mut Vec<u8>,
+        kind: &str,
+        series: &str,
+        number: u64,
+        stamp: Stamp,
+    ) {
+        line.raw(TYPE_OPENING)
+            .raw(kind)
+            .raw("\",\"event_id\":\"")
+            .raw(&*self.prefix)
+            .raw(series)
+            .number(number);
+        line.raw("\",\"ts_ns\":")
+            .number(stamp.ts_ns)
+            .raw(&self.pid_member);
+        if stamp.tid != 0 {
+            line.raw(",\"tid\":").number(stamp.tid);
+        }
+    }
+}
+
+const TYPE_OPENING: &str = "{\"type\":\"";
+
+/// Whether later lines make no sense without this one.
+pub fn is_definition(line: &[u8]) -> bool {
+    let kind = line.get(TYPE_OPENING.len()..).unwrap_or_default();
+    ["process.start\"", "watch.start\"", "stack\""]
+        .iter()
+        .any(|name| kind.starts_with(name.as_bytes()))
+}

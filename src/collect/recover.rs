@@ -1,0 +1,81 @@
+//! Logs what is left in the rings of a run whose collector did not live to do it.
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use super::{Collector, Summary};
+use crate::config::Options;
+use crate::event::Diagnostic;
+use crate::ring::{Consumer, RingName};
+use crate::run::{Run, RunError};
+
+/// Recovers the run at `path`, or every run in that output folder. The summary tells what was added.
+/// Processes that still run, and runs whose launcher does, are left alone.
+pub fn recover(path: &Path) -> Result<Summary, RunError> {
+    let runs = Run::find_all(path)?;
+    let Some(latest) = runs.last() else {
+        return Err(RunError::at("recover", path)(io::Error::new(
+            ErrorKind::NotFound,
+            "it holds no run",
+        )));
+    };
+    let mut summary = Summary {
+        run: latest.path().to_owned(),
+        ..Summary::default()
+    };
+    for run in runs.iter().filter(|run| run.live_folder().exists()) {
+        summary.absorb(recover_run(run).map_err(RunError::at("recover", run.path()))?);
+    }
+    Ok(summary)
+}
+
+fn recover_run(run: &Run) -> io::Result<Summary> {
+    let _claim = match run.claim() {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+            let mut unfinished: Vec<_> = RingName::all_in(run)
+                .iter()
+                .map(|name| name.process.pid)
+                .collect();
+            unfinished.dedup();
+            return Ok(Summary {
+                run: run.path().to_owned(),
+                unfinished,
+                ..Summary::default()
+            });
+        }
+        claim => claim?,
+    };
+    let options = options_of(run);
+    let mut collector =
+        Collector::new(run.clone(), options.as_ref().unwrap_or(&Options::default()))?;
+    collector.shared.is_recovery = true;
+    if let Err(reason) = options {
+        collector.diagnose(Diagnostic::new(
+            "options_unknown",
+            format!("{reason}; the default options are used"),
+        ));
+    }
+    for rings in RingName::all_in(run).chunk_by(|a, b| a.process == b.process) {
+        let is_live = |name: &RingName| {
+            Consumer::open(&name.path_in(run)).is_ok_and(|ring| !ring.producer_is_gone())
+        };
+        let process = rings[0].process;
+        if rings.iter().any(is_live) {
+            collector.shared.tally.summary.unfinished.push(process.pid);
+            continue;
+        }
+        for &name in rings {
+            collector.adopt(name);
+        }
+        // One process at a time, so that memory does not grow with their number.
+        collector.conclude(process);
+    }
+    Ok(collector.finish())
+}
+
+fn options_of(run: &Run) -> Result<Options, String> {
+    let options = run.read_info().map_err(|error| error.to_string())?.options;
+    Options::from_variables(|name| options.get(name).map(OsString::from))
+        .map_err(|error| error.to_string())
+}

@@ -1,0 +1,1 @@
+//! A real producer against a real collector.

@@ -1,0 +1,283 @@
+//! The `write` event. This runs once for every store, so all that repeats is encoded once and copied.
+
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::Shared;
+use super::code::Code;
+use super::fields::Naming;
+use super::image::Image;
+use super::line::Stamp;
+use super::output::Output;
+use super::stacks::StackRef;
+use super::state::Variable;
+use super::summary::{AnomalySummary, Author};
+use super::tally::{AuthorId, Interest, Seen};
+use crate::event::json::JsonBuffer;
+use crate::event::{Place, syscalls};
+use crate::ring::record::WatchKind;
+use crate::ring::write_record::{Anomaly, Via, WriteHeader};
+
+const PAGE_MASK: u64 = !4095;
+const MAX_WRITERS: usize = 32_768;
+
+/// What the writes of one instruction on one stack have in common.
+struct Writer {
+    members: Vec<u8>,
+    author: AuthorId,
+}
+
+#[derive(Default)]
+pub struct WriteCaches {
+    /// By instruction, stack, and a code for [`Via`].
+    writers: FxHashMap<(u64, Option<StackRef>, u32), Writer>,
+}
+
+impl WriteCaches {
+    pub fn clear(&mut self) {
+        self.writers.clear();
+    }
+
+    #[inline]
+    fn writer(
+        &mut self,
+        header: &WriteHeader,
+        stack: Option<StackRef>,
+        make: impl FnOnce() -> Writer,
+    ) -> &Writer {
+        let via = match header.via {
+            Via::Syscall(number) => number.into(),
+            Via::Instruction => u32::MAX,
+            Via::Diff => u32::MAX - 1,
+        };
+        if self.writers.len() >= MAX_WRITERS {
+            self.clear();
+        }
+        self.writers
+            .entry((header.ip, stack, via))
+            .or_insert_with(make)
+    }
+}
+
+impl Image {
+    /// Returns false for a message that is no write.
+    #[inline]
+    pub fn handle_write(&mut self, message: &[u8], shared: &mut Shared) -> bool {
+        let Some((header, deltas)) = WriteHeader::decode(message) else {
+            return false;
+        };
+        let Some(first_delta) = deltas.clone().next() else {
+            return false;
+        };
+        let cause = Stamp {
+            ts_ns: header.ts_ns,
+            tid: header.tid,
+        };
+        self.state.last_ts_ns = header.ts_ns;
+        self.state.note_activity(cause);
+        self.ensure_started();
+        let Self { state, output, .. } = self;
+        let variable = match state.variables.get_mut(&header.variable) {
+            Some(variable) => variable,
+            None => state
+                .unknown_variable
+                .get_or_insert_with(|| Variable::unknown(&shared.options)),
+        };
+        variable.writes += 1;
+        let (code, stamp, id) = (
+            &mut state.code,
+            cause.with_thread(variable.track_threads),
+            output.take_event_id(),
+        );
+        let stack = code.stacks.current(header.stack);
+        let stack_id =
+            stack.filter(|&stack| code.announce(stack, variable.log, stamp, shared, output));
+        if output.is_replaying && !shared.is_recovery {
+            return true;
+        }
+
+        let writer = self.caches.writer(&header, stack, || {
+            describe_writer(&header, stack_id, code, output, shared)
+        });
+        let naming = &match variable.naming.take() {
+            Some(naming) => naming,
+            None => Rc::new(name_variable(variable, code, shared)),
+        };
+        variable.naming = Some(naming.clone());
+        let is_redacted = variable.is_redacted;
+        let seen = Seen {
+            message: if is_redacted {
+                &message[..WriteHeader::SIZE]
+            } else {
+                message
+            },
+            naming,
+            author: writer.author,
+            pid: self.name.process.pid,
+            tid: stamp.tid,
+        };
+        self.recent.push(seen);
+        if output.is_replaying {
+            return true;
+        }
+
+        let interest = if header.anomaly.is_some() {
+            Interest::Anomaly
+        } else {
+            Interest::Written
+        };
+        if variable.group.is_none() && (shared.tally.has_room(interest) || variable.writes == 1) {
+            variable.group = shared.tally.join_group(&variable.name, interest);
+        }
+        let changed = deltas
+            .clone()
+            .any(|delta| delta.old_words != delta.new_words);
+        shared.tally.count_write(variable.group, seen, changed);
+        let anomaly = header
+            .anomaly
+            .map(|anomaly| report_anomaly(anomaly, variable, seen, code, shared));
+        if output.admits_line() {
+            let (offset, len) = (first_delta.header.offset, first_delta.header.len.into());
+            let label =
+                state
+                    .sql
+                    .label_write(header.variable, offset, len, output.identity.prefix());
+            let line = output.open_line(variable.log, "write", "", id.0, stamp);
+            line.raw(&naming.members)
+                .raw(",\"page_base\":")
+                .address(header.fault_addr & PAGE_MASK);
+            line.raw(",\"fault_addr\":")
+                .address(header.fault_addr)
+                .raw(&writer.members)
+                .raw(",\"deltas\":[");
+            naming.put_deltas(line, deltas, is_redacted);
+            if is_redacted {
+                line.raw("],\"pre_checksum\":null,\"post_checksum\":null,\"redacted\":true");
+            } else {
+                line.raw("],\"pre_checksum\":")
+                    .checksum(header.pre_checksum);
+                line.raw(",\"post_checksum\":")
+                    .checksum(header.post_checksum);
+            }
+            if header.truncated {
+                line.raw(",\"truncated\":true");
+            }
+            if let Some(members) = anomaly {
+                line.raw(members);
+            }
+            if let Some(label) = label {
+                line.raw(",\"sql\":").value(&label);
+            }
+            line.raw("}\n");
+        }
+        true
+    }
+}
+
+#[cold]
+fn name_variable(variable: &Variable, code: &mut Code, shared: &mut Shared) -> Naming {
+    let may_be_global = matches!(variable.kind, WatchKind::Global | WatchKind::Registered);
+    let layout = may_be_global.then(|| code.layout(variable.address, &mut shared.binaries));
+    Naming::new(&variable.name, &variable.uuid, layout.flatten())
+}
+
+#[cold]
+fn describe_writer(
+    header: &WriteHeader,
+    stack: Option<StackRef>,
+    code: &mut Code,
+    output: &Output,
+    shared: &mut Shared,
+) -> Writer {
+    let site = code.site(header.ip, &mut shared.binaries);
+    let mut members = Vec::new();
+    let mut author = Author::default();
+    if header.ip == 0 || header.via == Via::Diff {
+        members.raw(",\"ip\":null").members(&Place::default());
+    } else {
+        members
+            .raw(",\"ip\":")
+            .address(header.ip)
+            .members(&site.places[0]);
+        author.place = site.places[0].clone();
+    }
+    if header.via == Via::Diff {
+        if header.ip != 0 {
+            members
+                .raw(",\"suspect\":{\"ip\":")
+                .address(header.ip)
+                .raw(&site.caller_members)
+                .raw("}");
+        }
+    } else if site.user != Some(0) {
+        let caller = if site.user.is_some() {
+            header.ip
+        } else {
+            code.caller(header.stack, &mut shared.binaries)
+        };
+        let caller = code.site(caller, &mut shared.binaries);
+        if caller.user.is_some() {
+            members.raw(",\"origin\":").value(caller.caller());
+            let library = std::mem::replace(&mut author.place, caller.caller().clone());
+            author.through = library.symbol.clone().or_else(|| library.location());
+        }
+    }
+    match header.via {
+        Via::Instruction => members.raw(",\"via\":\"instruction\""),
+        Via::Syscall(number) => members
+            .raw(",\"via\":\"syscall\",\"syscall\":")
+            .value(author.through.insert(syscalls::name(number))),
+        Via::Diff => members
+            .raw(",\"via\":")
+            .value(author.through.insert("diff".into())),
+    };
+    if let Some(stack) = stack {
+        members.raw(",\"stack_id\":").value(&stack.id(output));
+    }
+    Writer {
+        members,
+        author: shared.tally.author_id(author),
+    }
+}
+
+/// Counts the anomaly, and returns its JSON members.
+#[cold]
+fn report_anomaly(
+    anomaly: Anomaly,
+    variable: &Variable,
+    seen: Seen,
+    code: &mut Code,
+    shared: &mut Shared,
+) -> Vec<u8> {
+    let kind = match anomaly {
+        Anomaly::Overflow => "overflow",
+        Anomaly::AfterFree => "after_free",
+    };
+    let [allocated, freed] = [variable.allocated_by, variable.freed_by]
+        .map(|caller| (caller != 0).then(|| code.site(caller, &mut shared.binaries)));
+    let [allocated_at, freed_at] =
+        [&allocated, &freed].map(|site| site.as_ref().map(|site| site.caller()));
+    if let Some(group) = variable.group {
+        shared
+            .tally
+            .count_anomaly(group, kind, seen, |first| AnomalySummary {
+                kind,
+                count: 1,
+                first,
+                size: variable.size,
+                allocated_at: allocated_at.cloned(),
+                freed_at: freed_at.cloned(),
+            });
+    }
+    let mut members = Vec::new();
+    members
+        .raw(",\"anomaly\":")
+        .value(kind)
+        .raw(",\"allocated_at\":")
+        .value(&allocated_at);
+    if freed_at.is_some() {
+        members.raw(",\"freed_at\":").value(&freed_at);
+    }
+    members
+}
