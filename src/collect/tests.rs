@@ -1,1 +1,0 @@
-//! A real producer against a real collector.
