@@ -95,15 +95,31 @@ impl Binary {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn has_loaded_dwarf(&self) -> bool {
+        self.debug_info.get().is_some()
+    }
+
     pub(super) fn segments(&self) -> &Segments {
         self.segments.get_or_init(|| self.elf.segments())
     }
 
     /// Visits both symbol tables, so an exported symbol may come twice.
-    pub(super) fn each_symbol<'a>(&'a self, class: SymbolClass, mut visit: impl FnMut(Symbol<'a>)) {
-        self.elf.each_symbol(Table::Dynamic, class, &mut visit);
+    pub(super) fn each_symbol<'a>(&'a self, class: SymbolClass, visit: impl FnMut(Symbol<'a>)) {
+        self.search_symbols(class, "", visit);
+    }
+
+    /// As [`Self::each_symbol`], but may leave out symbols whose names lack `word`.
+    pub(super) fn search_symbols<'a>(
+        &'a self,
+        class: SymbolClass,
+        word: &str,
+        mut visit: impl FnMut(Symbol<'a>),
+    ) {
+        self.elf
+            .each_symbol(Table::Dynamic, class, word, &mut visit);
         if let Some(file) = self.file_with(Elf::has_symbol_table) {
-            file.each_symbol(Table::Static, class, &mut visit);
+            file.each_symbol(Table::Static, class, word, &mut visit);
         }
     }
 

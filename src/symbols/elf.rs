@@ -197,21 +197,29 @@ impl Elf {
         })
     }
 
-    /// Visits the symbols of one class that this file defines.
+    /// Visits the symbols of one class that this file defines, or none if no name in the table
+    /// contains `word`: searching the names is much quicker than walking the symbols.
     pub fn each_symbol<'a>(
         &'a self,
         table: Table,
         class: SymbolClass,
+        word: &str,
         visit: &mut impl FnMut(Symbol<'a>),
     ) {
         let Some(parsed) = self.parsed() else { return };
-        let (symbols, versions) = match table {
-            Table::Static => (parsed.elf_symbol_table(), None),
-            Table::Dynamic => (
-                parsed.elf_dynamic_symbol_table(),
-                self.section(".gnu.version"),
-            ),
+        let symbols = match table {
+            Table::Static => parsed.elf_symbol_table(),
+            Table::Dynamic => parsed.elf_dynamic_symbol_table(),
         };
+        let names = parsed
+            .section_by_index(symbols.string_section())
+            .and_then(|names| names.data());
+        if !names.is_ok_and(|names| memchr::memmem::find(names, word.as_bytes()).is_some()) {
+            return;
+        }
+        let versions = (table == Table::Dynamic)
+            .then(|| self.section(".gnu.version"))
+            .flatten();
         let is_superseded = |index: usize| {
             let high_byte = versions.as_ref().and_then(|v| v.bytes().get(index * 2 + 1));
             high_byte.is_some_and(|byte| byte & 0x80 != 0)

@@ -45,14 +45,18 @@ impl Binary {
                 self.segments()
                     .is_code(&(address..address.saturating_add(1)))
             })
-            .map(|debug_info| debug_info.frames(address))
+            .map(|debug_info| debug_info.frames(address, self.segments()))
             .unwrap_or_default();
         if frames.is_empty() {
             frames.push(SourceFrame::default());
         }
         let outermost = frames.len() - 1;
-        if frames[outermost].name.is_none() {
-            frames[outermost].name = self.function_symbol(address).map(|(_, name)| name);
+        if let Some((_, symbol)) = self.function_symbol(address) {
+            // DWARF has glibc's internal aliases, and does not always qualify a name.
+            let is_as_good =
+                |name: &Name| !self.is_system && (name.was_mangled || !symbol.was_mangled);
+            let described = frames[outermost].name.take().filter(is_as_good);
+            frames[outermost].name = described.or(Some(symbol));
         }
         let frames = frames.into_iter().enumerate().map(|(depth, frame)| Frame {
             is_user_code: !self.is_system && !is_toolchain_frame(&frame),
@@ -82,7 +86,7 @@ impl Binary {
     /// nor an ifunc's resolver. An exported function comes before a static one.
     pub fn function_named(&self, name: &str) -> Option<Range<u64>> {
         let mut best = None;
-        self.each_symbol(SymbolClass::Code, |symbol| {
+        self.search_symbols(SymbolClass::Code, name, |symbol| {
             let Some(suffix) = symbol.name.strip_prefix(name.as_bytes()) else {
                 return;
             };

@@ -38,7 +38,8 @@ impl Binary {
     ) -> Result<Vec<Global>, PathError> {
         let matcher = Matcher::new(pattern);
         let mut found = Vec::new();
-        self.each_symbol(SymbolClass::Data, |symbol| {
+        let word = matcher.identifier().unwrap_or_default();
+        self.search_symbols(SymbolClass::Data, word, |symbol| {
             if matcher.may_match(symbol.name)
                 && !system::is_generated(&symbol)
                 && (!pattern.is_glob() || self.is_writable(&symbol))

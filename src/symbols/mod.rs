@@ -18,6 +18,8 @@ mod nearest;
 mod sites;
 mod symbol_index;
 mod system;
+#[cfg(test)]
+mod tests;
 
 pub use binary::Binary;
 pub use elf::OpenError;

@@ -14,11 +14,12 @@ const CLONE_SUFFIXES: [&str; 9] = [
 ];
 
 const CPP_RUNTIME: [&str; 4] = ["std", "__gnu_cxx", "__gnu_internal", "__cxxabiv1"];
-const RUST_RUNTIME: [&str; 8] = [
+const RUST_RUNTIME: [&str; 9] = [
     "std",
     "core",
     "alloc",
     "hashbrown",
+    "memchr",
     "std_detect",
     "panic_unwind",
     "compiler_builtins",
@@ -39,6 +40,7 @@ const RUNTIME_PREFIXES: [&str; 7] = [
 pub struct Name {
     pub text: String,
     pub is_rust: bool,
+    pub was_mangled: bool,
     /// A static inside a function, which the source calls by the last segment alone.
     pub is_function_static: bool,
 }
@@ -48,6 +50,7 @@ impl Name {
         Self {
             text,
             is_rust,
+            was_mangled: false,
             is_function_static: false,
         }
     }
@@ -62,11 +65,8 @@ impl Name {
         let mut name = Self::of_function(symbol);
         if name.is_rust {
             // `thread_local!` hides its storage in a closure below the declared name.
-            if let Some(at) = name
-                .text
-                .find("::{{constant}}")
-                .or(name.text.find("::{constant#"))
-            {
+            let marks = ["::{{constant}}", "::{constant#", "::{K#"];
+            if let Some(at) = marks.iter().find_map(|mark| name.text.find(mark)) {
                 name.text.truncate(at);
             }
         } else if is_mangled(symbol) {
@@ -90,14 +90,20 @@ impl Name {
             through_rust_hash(symbol)
         };
         if let Some(demangled) = rust.and_then(|rust| rustc_demangle::try_demangle(rust).ok()) {
-            return Some(Self::plain(format!("{demangled:#}"), true));
+            return Some(Self {
+                was_mangled: true,
+                ..Self::plain(format!("{demangled:#}"), true)
+            });
         }
         let options = cpp_demangle::DemangleOptions::new()
             .no_params()
             .no_return_type();
         let parsed = cpp_demangle::Symbol::new(undotted).ok()?;
         let text = parsed.demangle_with_options(&options).ok()?;
-        Some(Self::plain(without_parameters(&text), false))
+        Some(Self {
+            was_mangled: true,
+            ..Self::plain(without_parameters(&text), false)
+        })
     }
 
     /// Also without generic arguments: `<app::Tree<T> as Clone>::clone` is `app::Tree::clone`.

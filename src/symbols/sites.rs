@@ -30,7 +30,8 @@ impl Binary {
             .searchable_debug_info()
             .map(|debug_info| debug_info.function_sites(&matcher, scope, self.segments()))
             .unwrap_or_default();
-        self.each_symbol(SymbolClass::Code, |symbol| {
+        let word = matcher.identifier().unwrap_or_default();
+        self.search_symbols(SymbolClass::Code, word, |symbol| {
             let in_scope = |file| scope.matches(&String::from_utf8_lossy(file));
             if !matcher.may_match(symbol.name)
                 || !(scope.is_all() || symbol.file.is_some_and(in_scope))

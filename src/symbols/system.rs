@@ -62,7 +62,8 @@ const GENERATED_NAMES: [&str; 16] = [
 ];
 
 /// `_ZG` starts guard variables and temporaries; `_ZT` virtual tables and type information.
-const GENERATED_PREFIXES: [&str; 9] = [
+const GENERATED_PREFIXES: [&str; 10] = [
+    "_rust_extern_with_linkage_",
     "_ZG",
     "_ZT",
     "DW.ref.",

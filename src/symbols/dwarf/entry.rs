@@ -108,10 +108,7 @@ impl<'a> Entry<'a> {
             path.extend(scope.name());
         }
         path.reverse();
-        let root = self.units.entry(EntryId {
-            offset: self.unit().parsed.header.root_offset(),
-            ..self.id
-        })?;
+        let root = self.units.root(self.id.unit)?;
         let is_rust = root.number(gimli::DW_AT_language) == Some(gimli::DW_LANG_Rust.0.into());
         Some(Name::plain(path.join("::"), is_rust))
     }
@@ -127,8 +124,8 @@ impl<'a> Entry<'a> {
 
     pub fn declared_in(&self) -> Option<&'a str> {
         let holder = self.holder_of(gimli::DW_AT_decl_file)?;
-        let index = usize::try_from(holder.number(gimli::DW_AT_decl_file)?).ok()?;
-        self.units.files(holder.id.unit).get(index)?.as_deref()
+        self.units
+            .file(holder.id.unit, holder.number(gimli::DW_AT_decl_file)?)
     }
 
     pub fn children(&self) -> Vec<Self> {
@@ -154,7 +151,7 @@ impl<'a> Entry<'a> {
         children
     }
 
-    /// The machine code of a function or of an inlined call.
+    /// The machine code of a unit, a function or an inlined call.
     pub fn code(&self) -> Vec<Range<u64>> {
         let Ok(mut ranges) = self.unit().view().die_ranges(&self.raw) else {
             return Vec::new();

@@ -4,7 +4,7 @@ use addr2line::{LookupContinuation, LookupResult};
 
 use super::units::EntryId;
 use super::{DebugInfo, lines};
-use crate::symbols::elf::Reader;
+use crate::symbols::elf::{Reader, Segments};
 use crate::symbols::name::Name;
 
 #[derive(Debug, Default)]
@@ -16,22 +16,34 @@ pub struct SourceFrame {
 
 impl DebugInfo {
     /// Innermost first; empty if the address is not described.
-    pub fn frames(&self, address: u64) -> Vec<SourceFrame> {
+    pub fn frames(&self, address: u64, segments: &Segments) -> Vec<SourceFrame> {
         let context = self
             .context
             .get_or_init(|| addr2line::Context::from_arc_dwarf(self.dwarf.clone()).ok());
         let Some(context) = context else {
             return Vec::new();
         };
+        let unit = || {
+            self.units()
+                .index_of(self.complete(context.find_dwarf_and_unit(address))?)
+        };
+        if self.has_discarded_code()
+            && unit().is_none_or(|unit| address < self.units().discarded_end(unit))
+        {
+            return self
+                .units()
+                .kept_frames(address, segments)
+                .unwrap_or_default();
+        }
         let Ok(mut found) = self.complete(context.find_frames(address)) else {
             return Vec::new();
         };
         let qualified = |offset| {
-            let unit = self
-                .units()
-                .index_of(self.complete(context.find_dwarf_and_unit(address))?)?;
             self.units()
-                .entry(EntryId { unit, offset })?
+                .entry(EntryId {
+                    unit: unit()?,
+                    offset,
+                })?
                 .qualified_name()
         };
         let mut frames = Vec::new();

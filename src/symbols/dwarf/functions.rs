@@ -19,6 +19,14 @@ pub struct Piece<'a> {
     pub code: Range<u64>,
 }
 
+impl Piece<'_> {
+    /// The file number and the line of an inlined call.
+    pub fn call_place(&self) -> Option<(u64, u64)> {
+        let line = self.entry.number(gimli::DW_AT_call_line).unwrap_or(0);
+        Some((self.entry.number(gimli::DW_AT_call_file)?, line))
+    }
+}
+
 pub struct Functions<'a> {
     /// In address order.
     pub bodies: Vec<Piece<'a>>,

@@ -42,6 +42,8 @@ pub struct Row {
     pub code: Range<u64>,
     pub file: u64,
     pub line: u64,
+    /// The linker dropped the function, and left its rows counting from address 0.
+    pub is_discarded: bool,
 }
 
 impl Units {
@@ -77,6 +79,12 @@ impl Units {
         })
     }
 
+    pub fn file(&self, unit: usize, number: u64) -> Option<&str> {
+        self.files(unit)
+            .get(usize::try_from(number).ok()?)?
+            .as_deref()
+    }
+
     /// Visits the rows that cover at least one instruction.
     pub fn each_row(&self, unit: usize, mut visit: impl FnMut(Row)) {
         let unit = &self.list[self.list[unit].skeleton.unwrap_or(unit)];
@@ -88,9 +96,8 @@ impl Units {
         let mut is_discarded = false;
         while let Ok(Some((_, row))) = rows.next_row() {
             match open.take() {
-                // A sequence at address 0 is that of a function which the linker dropped.
                 None => is_discarded = row.address() == 0,
-                Some(mut ended) if !is_discarded && ended.code.start < row.address() => {
+                Some(mut ended) if ended.code.start < row.address() => {
                     ended.code.end = row.address();
                     visit(ended);
                 }
@@ -100,6 +107,7 @@ impl Units {
                 code: row.address()..row.address(),
                 file: row.file_index(),
                 line: row.line().map_or(0, u64::from),
+                is_discarded,
             });
         }
     }
@@ -152,13 +160,14 @@ impl DebugInfo {
                 });
             };
             units.each_row(unit, |row| {
-                if is_wanted(row.file, row.line) {
+                if !row.is_discarded && is_wanted(row.file, row.line) {
                     add(row.code);
                 }
             });
             for call in &functions.inlined {
-                if let Some(file) = call.entry.number(gimli::DW_AT_call_file)
-                    && is_wanted(file, call.entry.number(gimli::DW_AT_call_line).unwrap_or(0))
+                if call
+                    .call_place()
+                    .is_some_and(|(file, line)| is_wanted(file, line))
                 {
                     add(call.code.clone());
                 }
@@ -174,7 +183,7 @@ impl DebugInfo {
         for unit in 0..units.list.len() {
             if let Some(is_wanted) = units.wanted_files(unit, wanted) {
                 units.each_row(unit, |row| {
-                    if is_wanted(row.file) && row.line != 0 {
+                    if !row.is_discarded && is_wanted(row.file) && row.line != 0 {
                         lines.push(row.line);
                     }
                 });

@@ -1,5 +1,6 @@
 //! Reads DWARF. A unit that is damaged is skipped, and the others still answer.
 
+mod discarded;
 mod entry;
 mod frames;
 mod functions;
@@ -41,6 +42,7 @@ pub struct DebugInfo {
     dwarf: Arc<Dwarf>,
     split: SplitFiles,
     context: OnceCell<Option<addr2line::Context<Reader>>>,
+    has_discarded_code: OnceCell<bool>,
     units: OnceCell<Units>,
     variables: OnceCell<VariableIndex>,
 }
@@ -69,6 +71,7 @@ impl DebugInfo {
             dwarf: Arc::new(dwarf),
             split: SplitFiles::new(binary),
             context: OnceCell::new(),
+            has_discarded_code: OnceCell::new(),
             units: OnceCell::new(),
             variables: OnceCell::new(),
         }

@@ -184,6 +184,10 @@ impl Copier {
             && self.types.get(only.type_id).size == size
             && entry.qualified_name().is_some_and(|name| name.is_runtime())
         {
+            // Rust stores this one as a `u8`.
+            if matches!(entry.name()?.as_str(), "AtomicBool" | "Atomic<bool>") {
+                return Some(self.types.add(size, Kind::Scalar(Scalar::Bool)));
+            }
             return Some(only.type_id);
         }
         if is_union {
@@ -195,7 +199,12 @@ impl Copier {
 
     /// Adds the members of a base class or an anonymous structure as the source names them.
     fn absorb(&self, child: &Entry<'_>, outer: Member, members: &mut Vec<Member>) {
-        let base = || child.reference(gimli::DW_AT_type)?.name();
+        let base = || {
+            let class = child.reference(gimli::DW_AT_type)?;
+            class
+                .name()
+                .or_else(|| class.reference(gimli::DW_AT_signature)?.name())
+        };
         match &self.types.get(outer.type_id).kind {
             Kind::Struct(inner) => {
                 let known = members.len();

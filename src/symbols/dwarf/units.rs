@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::iter;
+use std::ops::Range;
 use std::sync::Arc;
 
 use addr2line::SplitDwarfLoad;
@@ -26,6 +27,7 @@ pub struct Unit {
     /// The stub in the binary, which has the line table of a split unit.
     pub skeleton: Option<usize>,
     pub files: OnceCell<Vec<Option<String>>>,
+    pub discarded_end: OnceCell<u64>,
     /// Each entry that has a qualified name, in order, and the scope that it stands in.
     parents: OnceCell<Vec<(UnitOffset, UnitOffset)>>,
 }
@@ -37,6 +39,8 @@ pub struct Units {
     by_section: FxHashMap<usize, Vec<(usize, usize)>>,
     by_signature: FxHashMap<DebugTypeSignature, EntryId>,
     by_split_id: FxHashMap<gimli::DwoId, usize>,
+    /// The code that the linker kept, and the unit of each range.
+    pub kept_code: OnceCell<Vec<(Range<u64>, usize)>>,
     /// The complete structures and classes, by unqualified name.
     definitions: OnceCell<FxHashMap<String, Vec<EntryId>>>,
 }
@@ -156,6 +160,7 @@ impl Units {
                 parsed,
                 skeleton,
                 files: OnceCell::new(),
+                discarded_end: OnceCell::new(),
                 parents: OnceCell::new(),
             });
         }
@@ -163,6 +168,12 @@ impl Units {
 
     pub fn entry(&self, id: EntryId) -> Option<Entry<'_>> {
         Entry::read(self, id)
+    }
+
+    /// The entry that describes a unit as a whole.
+    pub fn root(&self, unit: usize) -> Option<Entry<'_>> {
+        let offset = self.list[unit].parsed.header.root_offset();
+        self.entry(EntryId { unit, offset })
     }
 
     /// Visits the entries of one unit that have a wanted tag, with their depths.

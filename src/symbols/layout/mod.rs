@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::describe::{Change, Describer};
 pub use self::path::PathError;
-use self::types::{MAX_SIZE, Place, TypeId, Types};
+use self::types::{Kind, MAX_SIZE, Place, TypeId, Types};
 use self::value::Memory;
 pub use self::value::Value;
 
@@ -35,13 +35,17 @@ impl Layout {
     /// The layout of `size` bytes, or of all that remain, from `offset` in the type `root`.
     pub(super) fn new(
         name: String,
-        types: Types,
-        root: TypeId,
+        mut types: Types,
+        mut root: TypeId,
         offset: u64,
         size: Option<u64>,
     ) -> Option<Self> {
         let type_size = Some(types.get(root).size).filter(|&size| size < MAX_SIZE);
         let size = size.or_else(|| type_size?.checked_sub(offset))?;
+        // A class that is described only in its library is as large as its symbol.
+        if types.get(root).kind == Kind::Opaque {
+            root = types.add(offset.saturating_add(size), Kind::Opaque);
+        }
         (offset < MAX_SIZE && size < MAX_SIZE).then(|| Self {
             name,
             types,
