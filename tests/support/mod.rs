@@ -17,6 +17,7 @@
     reason = "topics come and go; each uses a part"
 )]
 
+mod database;
 mod invocation;
 mod outcome;
 mod program;
@@ -25,6 +26,7 @@ mod running;
 mod seccomp;
 mod stage;
 
+pub use database::{Database, Server};
 pub use invocation::Invocation;
 pub use outcome::Outcome;
 pub use program::Program;
