@@ -1,10 +1,7 @@
-//! Takes passwords, and under `--redact` all literals, out of SQL text and command lines.
+//! Takes passwords, and under `--redact` all literals, out of SQL text.
 
 use super::DbSystem;
 use super::lexer::{Lexer, Token, TokenKind};
-
-/// Stands for a password in a command line.
-const MASK: &[u8] = b"***";
 
 const KEY_PRAGMAS: &[&str] = &["key", "rekey", "hexkey", "hexrekey", "textkey", "textrekey"];
 const PASSWORD_WORDS: &[&str] = &[
@@ -21,36 +18,12 @@ fn find(text: &[u8], word: &str) -> Option<usize> {
     })
 }
 
-/// Where the password of `scheme://user:password@host` lies.
-fn url_password(text: &[u8]) -> Option<(usize, usize)> {
-    memchr::memmem::find_iter(text, b"://").find_map(|scheme_end| {
-        let start = scheme_end + 3;
-        let authority = text[start..].split(|b| b"/ ".contains(b)).next()?;
-        let at = memchr::memrchr(b'@', authority)?;
-        Some((
-            start + memchr::memchr(b':', &authority[..at])? + 1,
-            start + at,
-        ))
+/// Whether the text has a `scheme://user:password@host`.
+fn holds_url_password(text: &[u8]) -> bool {
+    memchr::memmem::find_iter(text, b"://").any(|at| {
+        let mut authority = text[at + 3..].iter().take_while(|b| !b"/ ".contains(b));
+        authority.any(|&byte| byte == b':') && authority.any(|&byte| byte == b'@')
     })
-}
-
-/// Where the first `password=…` at or after `from` has its value, as in a connection string.
-fn assigned_password(text: &[u8], from: usize) -> Option<(usize, usize)> {
-    let mut at = from;
-    loop {
-        let rest = &text[at..];
-        let words = ["password", "passwd", "pwd"].into_iter();
-        at += words.filter_map(|w| Some(find(rest, w)? + w.len())).min()?;
-        if let [b'=', value @ ..] = text[at..].trim_ascii_start() {
-            let value = value.trim_ascii_start();
-            let start = text.len() - value.len();
-            let len = match value {
-                [b'\'' | b'"', ..] => Lexer::new(DbSystem::Mysql, value).next()?.text.len(),
-                _ => value.iter().take_while(|b| !b" &;".contains(b)).count(),
-            };
-            return Some((start, start + len));
-        }
-    }
 }
 
 /// A string that holds a connection string, or a statement with a password (the body of a `DO`).
@@ -62,9 +35,7 @@ fn string_holds_password(text: &[u8]) -> bool {
         })
     };
     text.len() > 8
-        && (before("password", b"='")
-            || before("identified by", b"'")
-            || url_password(text).is_some())
+        && (before("password", b"='") || before("identified by", b"'") || holds_url_password(text))
 }
 
 /// Follows one statement, token by token, to the point from which its values are secret.
@@ -170,64 +141,13 @@ pub(super) fn scrub_text(system: DbSystem, text: &[u8], redact: bool) -> Scrubbe
     Scrubbed { text, has_password }
 }
 
+/// Whether the statement sets a password. Its parameters' buffers must then not be watched.
+pub fn holds_password(system: DbSystem, text: &[u8]) -> bool {
+    scrub_text(system, text, false).has_password
+}
+
 fn is_code_comment_mark(text: &[u8]) -> bool {
     text == b"*/" || text.starts_with(b"/*!") || text.starts_with(b"/*M!")
-}
-
-fn scrub_argument(argument: &mut Vec<u8>, system: DbSystem, redact: bool) {
-    #[rustfmt::skip]
-    const SQL_VERBS: &[&str] = &[
-        "select", "insert", "update", "delete", "replace", "merge", "with", "values", "create",
-        "alter", "grant", "set", "call", "pragma", "attach", "change",
-    ];
-    let is_sql = argument.contains(&b' ')
-        && (argument.split(|byte| !byte.is_ascii_alphabetic())).any(|word| {
-            SQL_VERBS
-                .iter()
-                .any(|verb| word.eq_ignore_ascii_case(verb.as_bytes()))
-        });
-    if is_sql {
-        // `--command=…` would read as a comment, and `-c…` as a sum.
-        let option = match argument[..] {
-            [b'-', b'-', ..] => memchr::memchr(b'=', argument).map_or(2, |at| at + 1),
-            [b'-', _, ..] => 2,
-            _ => 0,
-        };
-        if let Some(text) = scrub_text(system, &argument[option..], redact).text {
-            argument.splice(option.., text);
-        }
-    }
-    if let Some((start, end)) = url_password(argument) {
-        argument.splice(start..end, MASK.iter().copied());
-    }
-    let mut from = 0;
-    while let Some((start, end)) = assigned_password(argument, from) {
-        argument.splice(start..end, MASK.iter().copied());
-        from = start + MASK.len();
-    }
-}
-
-/// Masks the passwords in a command line: in URLs, in `password=…`, after `--password`, in the `-p…`
-/// of MySQL's clients, and in SQL. With `redact`, SQL loses its literals too.
-pub fn scrub_arguments(arguments: &mut [Vec<u8>], redact: bool) {
-    let mut system = DbSystem::Sqlite;
-    let mut password_follows = false;
-    for argument in arguments {
-        let name = argument.rsplit(|&byte| byte == b'/').next().unwrap_or(&[]);
-        if name.starts_with(b"mysql") || name.starts_with(b"mariadb") {
-            system = DbSystem::Mysql;
-        } else if name == b"psql" {
-            system = DbSystem::Postgresql;
-        }
-        if password_follows && !argument.starts_with(b"-") {
-            *argument = MASK.to_vec();
-        } else if system == DbSystem::Mysql && matches!(argument[..], [b'-', b'p', _, ..]) {
-            argument.splice(2.., MASK.iter().copied());
-        } else {
-            scrub_argument(argument, system, redact);
-        }
-        password_follows = argument.starts_with(b"-") && argument.ends_with(b"password");
-    }
 }
 
 #[cfg(test)]
@@ -272,33 +192,5 @@ mod tests {
             ),
             r#"update "t" set "a"=?, b="t".c+? where d=?"#
         );
-    }
-
-    #[test]
-    fn command_lines_lose_their_passwords() {
-        for (line, expected) in [
-            ("psql|postgres://u:x@y@h:5/d", "psql|postgres://u:***@h:5/d"),
-            (
-                "psql|host=h password='x y' user=u",
-                "psql|host=h password=*** user=u",
-            ),
-            (
-                "env|PGPASSWORD=x|psql|-p5432",
-                "env|PGPASSWORD=***|psql|-p5432",
-            ),
-            ("/bin/mariadb|-px|-p|d", "/bin/mariadb|-p***|-p|d"),
-            (
-                "app|--db-password|x|--password=x",
-                "app|--db-password|***|--password=***",
-            ),
-            (
-                "psql|--command=alter user u password 'x'",
-                "psql|--command=alter user u password ?",
-            ),
-        ] {
-            let mut arguments: Vec<Vec<u8>> = line.split('|').map(Into::into).collect();
-            scrub_arguments(&mut arguments, false);
-            assert_eq!(String::from_utf8(arguments.join(&b'|')).unwrap(), expected);
-        }
     }
 }

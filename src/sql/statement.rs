@@ -105,6 +105,12 @@ pub fn holds_statement(system: DbSystem, text: &[u8]) -> bool {
     lexer::code(system, text).any(|token| !token.is(";"))
 }
 
+/// Whether a statement that is known to write does so row by row, and so has a count of changed rows.
+pub fn changes_rows(system: DbSystem, text: &[u8]) -> bool {
+    verb(system, text) == Verb::Change
+        || (lexer::code(system, text).next()).is_some_and(|token| token.is("with"))
+}
+
 /// Where the first statement of a text lies, without its semicolon. The semicolons in the body of a
 /// trigger or routine do not end it.
 pub(super) fn first_statement(system: DbSystem, text: &[u8]) -> Range<usize> {
