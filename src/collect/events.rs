@@ -11,7 +11,6 @@ pub use super::line::{EventId, Stamp};
 use super::output::{MAIN_LOG, Output};
 use super::sql::{SqlState, StatementTally};
 use super::stacks::StackRef;
-use crate::config::Options;
 use crate::event::json::JsonBuffer;
 use crate::event::{Diagnostic, Place};
 use crate::ring::record::StackKey;
@@ -59,10 +58,6 @@ impl Image {
 }
 
 impl Events<'_> {
-    pub fn options(&self) -> &Options {
-        &self.shared.options
-    }
-
     /// The call that the record in hand reports. `NO_STACK` gives one without a caller.
     pub fn call(&mut self, stack: StackKey) -> Call {
         Call {
@@ -88,8 +83,13 @@ impl Events<'_> {
     }
 
     /// Writes an event with the call's time, thread, `symbol`, `file`, `line` and `stack_id`, and the
-    /// members of `fields`, a struct or map.
-    pub fn emit(&mut self, kind: &'static str, call: &Call, fields: &impl Serialize) -> EventId {
+    /// members that `fields` appends, each after a comma.
+    pub fn write(
+        &mut self,
+        kind: &'static str,
+        call: &Call,
+        fields: impl FnOnce(&mut Vec<u8>),
+    ) -> EventId {
         let id = self.output.take_event_id();
         let stamp = self.shown(call.stamp);
         let stack = call.caller.stack.filter(|&stack| {
@@ -100,7 +100,8 @@ impl Events<'_> {
             let site = self.site(call);
             let stack_id = stack.map(|stack| stack.id(self.output));
             let line = self.output.open_line(MAIN_LOG, kind, "", id.0, stamp);
-            line.members(fields).raw(&site.caller_members);
+            fields(line);
+            line.raw(&site.caller_members);
             if let Some(stack_id) = stack_id {
                 line.raw(",\"stack_id\":\"").raw(stack_id).raw("\"");
             }

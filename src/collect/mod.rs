@@ -16,6 +16,7 @@ mod records;
 mod recover;
 mod snapshot;
 mod sql;
+mod sql_sink;
 mod stacks;
 mod state;
 mod store;

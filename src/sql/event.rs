@@ -1,9 +1,11 @@
 //! What the model yields: events as lists of typed fields, which the collector writes as JSON.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Statement, Value};
 
 /// When and where something was observed. `C` is the collector's idea of a call stack.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Site<C> {
     pub ts_ns: u64,
     pub tid: u32,
@@ -92,5 +94,12 @@ pub trait Sink<C> {
     fn diagnostic(&mut self, site: &Site<C>, code: &'static str, message: &str);
 
     /// Follows each `sql.execute` whose text is known, for totals.
-    fn executed(&mut self, _statement: &Statement, _duration_ns: u64, _failed: bool) {}
+    fn executed(
+        &mut self,
+        _site: &Site<C>,
+        _statement: &Statement,
+        _duration_ns: u64,
+        _failed: bool,
+    ) {
+    }
 }

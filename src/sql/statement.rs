@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::lexer::{self, Token};
 use super::{Bytes, DbSystem, fingerprint};
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Verb {
     Begin,
     /// `chain`: another transaction begins at once.
@@ -28,7 +30,7 @@ pub(super) enum Verb {
     Other,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Statement {
     /// With U+FFFD for what is not UTF-8.
     pub text: String,

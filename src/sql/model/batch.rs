@@ -1,5 +1,7 @@
 //! Batches: those that a source marks, pipelines, scripts, and repetitions of one statement.
 
+use serde::{Deserialize, Serialize};
+
 use super::connection::Connection;
 use super::execution::Execution;
 use super::{Context, Identity, MAX_ITEMS};
@@ -9,6 +11,7 @@ use crate::sql::{BatchKind, Ending, Field, Finish, IdKind, Site};
 /// The longest pause within a run of repetitions, and so the longest that an event is held back.
 const REPEAT_GAP_NS: u64 = 1_000_000_000;
 
+#[derive(Serialize, Deserialize)]
 struct Batch {
     id: u64,
     kind: BatchKind,
@@ -37,7 +40,7 @@ impl Batch {
 }
 
 /// A connection's unfinished batches, the innermost last. One in which nothing runs yields no events.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Batches(Vec<Batch>);
 
 impl Batches {
@@ -132,6 +135,7 @@ impl Batches {
 }
 
 /// A change that has just succeeded, and that the next execution may repeat.
+#[derive(Serialize, Deserialize)]
 pub struct Repeat<C> {
     fingerprint: u64,
     caller: C,
@@ -139,6 +143,7 @@ pub struct Repeat<C> {
     state: RepeatState<C>,
 }
 
+#[derive(Serialize, Deserialize)]
 enum RepeatState<C> {
     /// Only the next execution shows whether this one opens a batch, so its event waits.
     Held(Box<(Execution<C>, Finish)>),

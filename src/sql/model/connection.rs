@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 
 use super::batch::{Batches, Repeat};
 use super::execution::{Execution, text_fields};
@@ -11,10 +12,11 @@ use super::transaction::{Reason, Transaction};
 use super::{Context, Identity, MAX_ITEMS, error_json};
 use crate::sql::statement::Verb;
 use crate::sql::{
-    Action, BatchKind, Bytes, Connect, DbSystem, Ending, Field, Finish, IdKind, Query, Start,
+    Action, BatchKind, Bytes, Connect, DbSystem, Ending, Field, Finish, IdKind, Query, Site, Start,
     Statement, StatementKey,
 };
 
+#[derive(Serialize, Deserialize)]
 pub struct Connection<C> {
     pub identity: Identity,
     connect: Connect,
@@ -255,6 +257,16 @@ impl<C: Clone + PartialEq> Connection<C> {
 
     /// Yields the `sql.execute`, and the events of the batch and transaction around it.
     pub fn complete(&mut self, execution: Execution<C>, finish: Finish, cx: &mut Context<C>) {
+        // The caller is known from the start, and the events that follow are its doing too.
+        let site = &Site {
+            caller: execution.site.caller.clone(),
+            ..*cx.site
+        };
+        let cx = &mut Context {
+            site,
+            shared: cx.shared,
+            sink: cx.sink,
+        };
         self.batches.announce(&execution, self.identity, cx);
         let membership = self.before_execution(&execution, &finish, cx);
         let event = execution.emit(self.identity, &finish, membership, cx);

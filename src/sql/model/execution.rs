@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::transaction::Membership;
@@ -13,6 +14,7 @@ use crate::sql::{
 };
 
 /// A text with several statements, and how far its results have come.
+#[derive(Serialize, Deserialize)]
 struct Script {
     text: Bytes,
     /// Where the current statement and the next start.
@@ -20,6 +22,7 @@ struct Script {
     next: usize,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Execution<C> {
     pub site: Site<C>,
     pub start: Start,
@@ -249,8 +252,12 @@ impl<C: Clone> Execution<C> {
         let text = text_fields(self.statement.as_deref());
         let event = identity.emit(cx.sink, "sql.execute", &self.site, [&text, &fields]);
         if let Some(statement) = &self.statement {
-            cx.sink
-                .executed(statement, duration_ns.unwrap_or(0), error.is_some());
+            cx.sink.executed(
+                &self.site,
+                statement,
+                duration_ns.unwrap_or(0),
+                error.is_some(),
+            );
         }
         event
     }

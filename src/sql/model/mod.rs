@@ -1,4 +1,5 @@
-//! Turns the observations of one process image into events. It is pure: no clock, no files.
+//! Turns the observations of one process image into events. It is pure: the same observations give the
+//! same events, also from a model that was stored and loaded halfway.
 
 mod batch;
 mod connection;
@@ -9,6 +10,7 @@ mod tests;
 mod transaction;
 
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 
 use super::{
     Action, ConnectionKey, DbSystem, ErrorCode, Event, Field, IdKind, NamedRange, Observation,
@@ -23,12 +25,12 @@ use transaction::Reason;
 const MAX_ITEMS: usize = 100_000;
 
 /// What all connections share.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Shared {
     /// The last number given out, by [`IdKind`].
     last_ids: [u64; 5],
     cursors: Cursors,
-    reported: Vec<&'static str>,
+    reported: Vec<String>,
 }
 
 impl Shared {
@@ -47,8 +49,8 @@ struct Context<'a, C> {
 
 impl<C> Context<'_, C> {
     fn diagnose_once(&mut self, code: &'static str, message: &str) {
-        if !self.shared.reported.contains(&code) {
-            self.shared.reported.push(code);
+        if self.shared.reported.iter().all(|known| known != code) {
+            self.shared.reported.push(code.to_owned());
             self.sink.diagnostic(self.site, code, message);
         }
     }
@@ -62,7 +64,7 @@ impl<C> Context<'_, C> {
 }
 
 /// What every event of a connection starts with.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Identity {
     system: DbSystem,
     id: u64,
@@ -98,6 +100,7 @@ fn error_json(error: &SqlError) -> serde_json::Value {
     object
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Model<C> {
     connections: FxHashMap<ConnectionKey, Connection<C>>,
     /// By thread, the connection whose last execution may yet be repeated.
@@ -161,7 +164,9 @@ impl<C: Clone + PartialEq> Model<C> {
     }
 
     /// Gives up waiting for repetitions that are overdue at `now`. Call it when the ring is empty.
-    pub fn flush(&mut self, now: &Site<C>, sink: &mut dyn Sink<C>) {
+    /// Returns whether there were any.
+    pub fn flush(&mut self, now: &Site<C>, sink: &mut dyn Sink<C>) -> bool {
+        let waiting = self.repeating.len();
         let (site, shared) = (now, &mut self.shared);
         let cx = &mut Context { site, shared, sink };
         self.repeating.retain(|_, key| {
@@ -172,6 +177,7 @@ impl<C: Clone + PartialEq> Model<C> {
                 connection.repeat.is_some()
             })
         });
+        self.repeating.len() < waiting
     }
 
     /// Ends all that the process image left unfinished.

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Context, Identity};
@@ -12,7 +13,7 @@ use crate::sql::{Cell, Column, CursorKey, Field, IdKind, NamedRange, Role};
 /// For how many finished cursors the column names are kept.
 const RECENT_CURSORS: usize = 4096;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Cursors {
     /// With whether the cursor is still running.
     columns: FxHashMap<CursorKey, (Arc<[Column]>, bool)>,
@@ -55,7 +56,7 @@ impl Cursors {
 }
 
 /// What the parts of one watched buffer are to SQL.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct BufferNames {
     /// In order of offset.
     ranges: Vec<NamedRange>,
@@ -78,16 +79,6 @@ impl BufferNames {
             .take_while(|range| (range.offset as i64) < end)
             .find(|range| range.offset.saturating_add(range.len) as i64 > offset)?;
         Some(self.place(range))
-    }
-
-    /// The parameter or cell that a store outside the buffer has run over from.
-    pub fn nearest(&self, offset: i64) -> Option<Place<'_>> {
-        let range = if offset < 0 {
-            self.ranges.first()
-        } else {
-            self.ranges.last()
-        };
-        range.map(|range| self.place(range))
     }
 
     fn place(&self, range: &NamedRange) -> Place<'_> {

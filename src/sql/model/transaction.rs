@@ -1,5 +1,7 @@
 //! Transactions. The server's status says when one is open; the statements say how it ended.
 
+use serde::{Deserialize, Serialize};
+
 use super::connection::Connection;
 use super::execution::Execution;
 use super::{Context, MAX_ITEMS};
@@ -40,7 +42,7 @@ impl Reason {
     }
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Transaction {
     pub id: u64,
     has_failed: bool,
