@@ -21,8 +21,9 @@ const SIZE: usize = 4096;
 
 #[repr(C)]
 struct Page {
-    /// Robust, so the kernel marks its first word when the launcher dies.
-    launcher: UnsafeCell<libc::pthread_mutex_t>,
+    /// Held by the launcher and by its successor. Robust, so the kernel marks the first word of
+    /// each when its holder dies.
+    collectors: [UnsafeCell<libc::pthread_mutex_t>; 2],
     doorbell: AtomicU32,
     output_limit_reported: AtomicU32,
     rings_named: AtomicU64,
@@ -71,9 +72,11 @@ impl Control {
 
     /// Whether a live launcher drains the rings. If not, each process drains its own. Signal-safe.
     pub fn launcher_collects(&self) -> bool {
-        // SAFETY: glibc's mutex starts with its futex word, which is only accessed atomically.
-        let word = unsafe { AtomicU32::from_ptr(self.page().launcher.get().cast()) }.load(Acquire);
-        word & libc::FUTEX_TID_MASK != 0 && word & libc::FUTEX_OWNER_DIED == 0
+        self.page().collectors.iter().any(|mutex| {
+            // SAFETY: glibc's mutex starts with its futex word, which is only accessed atomically.
+            let word = unsafe { AtomicU32::from_ptr(mutex.get().cast()) }.load(Acquire);
+            word & libc::FUTEX_TID_MASK != 0 && word & libc::FUTEX_OWNER_DIED == 0
+        })
     }
 
     /// Notes that the watch spec with this index found something, in any process.
@@ -167,6 +170,7 @@ fn stored_bytes(run: &Run) -> u64 {
 pub struct LauncherGuard {
     control: Control,
     _claim: Option<File>,
+    slot: usize,
     /// The thread that locked the mutex must unlock it.
     _not_send: PhantomData<*const ()>,
 }
@@ -174,7 +178,17 @@ pub struct LauncherGuard {
 impl LauncherGuard {
     pub(super) fn new(control: Control, claim: Option<File>) -> io::Result<Self> {
         control.is_home_namespace(sys::pid_namespace());
-        let mutex = control.page().launcher.get();
+        Self::lock(control, claim, 0)
+    }
+
+    /// For a forked child that takes over. It holds a second mutex before the launcher lets go of
+    /// the first, and shares the claim through fork, so the run is never without a collector.
+    pub fn successor(&self) -> io::Result<Self> {
+        Self::lock(self.control.clone(), None, 1 - self.slot)
+    }
+
+    fn lock(control: Control, claim: Option<File>, slot: usize) -> io::Result<Self> {
+        let mutex = control.page().collectors[slot].get();
         let mut attributes = MaybeUninit::uninit();
         // SAFETY: the attributes are initialised before use. Only the holder of the claim uses the
         // mutex, and the guard keeps it mapped while it is locked.
@@ -196,6 +210,7 @@ impl LauncherGuard {
         Ok(Self {
             control,
             _claim: claim,
+            slot,
             _not_send: PhantomData,
         })
     }
@@ -204,7 +219,7 @@ impl LauncherGuard {
 impl Drop for LauncherGuard {
     fn drop(&mut self) {
         // SAFETY: this thread locked the mutex, and it is still mapped.
-        unsafe { libc::pthread_mutex_unlock(self.control.page().launcher.get()) };
+        unsafe { libc::pthread_mutex_unlock(self.control.page().collectors[self.slot].get()) };
     }
 }
 
