@@ -3,11 +3,15 @@
 //! Data flows one way, and imports follow it: program thread → ring → collector → JSONL → readers.
 
 pub mod checksum;
+pub mod cli;
 pub mod collect;
 pub mod config;
+pub mod doctor;
 pub mod engine;
 pub mod event;
+pub mod launch;
 pub mod ring;
 pub mod run;
 pub mod sql;
 pub mod symbols;
+pub mod terminal;

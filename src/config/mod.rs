@@ -18,7 +18,7 @@ use std::path::PathBuf;
 pub use pattern::{FileScope, NamePattern};
 pub use spec::{PathStep, WatchSpec, WatchTarget};
 pub use table::{Form, OPTIONS, OptionInfo};
-pub use value::{Keyword, clean_env_value};
+pub use value::{Keyword, boolean, clean_env_value};
 
 /// Holds the absolute path of the run that a process tree shares.
 pub const RUN_VARIABLE: &str = "MEMWATCH_RUN";

@@ -1,0 +1,44 @@
+//! Turns the table of options into flags, and parsed flags back into [`Options`].
+
+use std::ffi::{OsStr, OsString};
+
+use clap::{Arg, ArgAction, ArgMatches, value_parser};
+
+use crate::config::{Form, OptionError, OptionInfo, Options};
+
+/// Values are taken as text, so that flags and variables are judged by the same code.
+pub fn flag(option: &OptionInfo) -> Arg {
+    let default = option.value_in(&Options::default());
+    let help = match default.to_string_lossy().as_ref() {
+        "" | "false" => option.help.to_owned(),
+        default => format!("{} [default: {default}]", option.help),
+    };
+    let arg = Arg::new(option.flag)
+        .long(option.flag)
+        .visible_aliases(option.aliases)
+        .help(help)
+        .action(ArgAction::Append)
+        .value_parser(value_parser!(OsString));
+    match option.form {
+        Form::Switch => arg
+            .value_name("BOOL")
+            .num_args(0..=1)
+            .require_equals(true)
+            .default_missing_value("true"),
+        Form::Keyword(words) => arg.value_name(words.join("|")),
+        Form::Value(name) | Form::List(name) => arg.value_name(name).allow_negative_numbers(true),
+    }
+}
+
+/// The options that these flags and the environment give. Of a repeated flag the last one counts,
+/// unless it takes a list.
+pub fn options(matches: &ArgMatches) -> Result<Options, OptionError> {
+    let given = |option: &OptionInfo| {
+        let mut values = matches.try_get_raw(option.flag).ok()??;
+        match option.form {
+            Form::List(_) => Some(values.collect::<Vec<_>>().join(OsStr::new("\n"))),
+            _ => values.next_back().map(OsStr::to_owned),
+        }
+    };
+    Options::from_flags_and_variables(given, |name| std::env::var_os(name))
+}

@@ -1,0 +1,110 @@
+//! Finds `libmemwatch.so`, and names it in a way that the dynamic loader accepts.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, DirBuilder};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+
+use crate::config::clean_env_value;
+
+const FILE_NAME: &str = "libmemwatch.so";
+const VARIABLE: &str = "MEMWATCH_LIBRARY";
+
+/// The library's real path: from `MEMWATCH_LIBRARY`, else beside this program, else in `../lib`.
+pub fn find() -> Result<PathBuf, String> {
+    let given = std::env::var_os(VARIABLE).unwrap_or_default();
+    let given = Path::new(clean_env_value(&given));
+    if !given.as_os_str().is_empty() {
+        return usable(given)
+            .map_err(|error| format!("{VARIABLE}: cannot load {given:?}: {error}"));
+    }
+    let program = std::env::current_exe().map_err(|error| {
+        format!("cannot look for {FILE_NAME} without /proc ({error}); set {VARIABLE}")
+    })?;
+    let folder = program.parent().unwrap_or(&program);
+    let places = [
+        folder.join(FILE_NAME),
+        folder.join("../lib").join(FILE_NAME),
+    ];
+    let Some(path) = places.iter().find(|path| path.exists()) else {
+        return Err(format!(
+            "{FILE_NAME} is neither in {folder:?} nor in ../lib; set {VARIABLE} to its path"
+        ));
+    };
+    usable(path).map_err(|error| format!("cannot load {path:?}: {error}"))
+}
+
+fn usable(path: &Path) -> io::Result<PathBuf> {
+    let mut magic = [0; 4];
+    if fs::metadata(path)?.is_file() {
+        _ = fs::File::open(path)?.read(&mut magic)?;
+    }
+    if magic != *b"\x7fELF" {
+        return Err(io::Error::other("it is not a shared library"));
+    }
+    fs::canonicalize(path)
+}
+
+/// The value for `LD_PRELOAD`: our library, then whatever else `existing` names.
+pub fn preload_list(library: &Path, existing: &OsStr) -> Result<OsString, String> {
+    let ours = nameable(library).map_err(|error| {
+        format!(
+            "LD_PRELOAD cannot hold {library:?}, which has a space, colon or dollar sign, and no \
+             link to it can be made in {:?} ({error}); move the library or set TMPDIR",
+            std::env::temp_dir()
+        )
+    })?;
+    // A second copy of ours would hook everything twice.
+    let others = existing
+        .as_bytes()
+        .split(|byte| b" :".contains(byte))
+        .filter(|entry| {
+            Path::new(OsStr::from_bytes(entry))
+                .file_name()
+                .is_some_and(|name| name != FILE_NAME)
+        });
+    let mut entries = vec![ours.as_os_str().as_bytes()];
+    entries.extend(others);
+    Ok(OsString::from_vec(entries.join(&b':')))
+}
+
+/// The loader splits at spaces and colons and expands `$`, and has no way to escape them.
+fn is_nameable(path: &Path) -> bool {
+    !path
+        .as_os_str()
+        .as_bytes()
+        .iter()
+        .any(|byte| b" :$".contains(byte))
+}
+
+/// The path itself, or a link to it. The link stays, since descendants may exec at any later time.
+fn nameable(library: &Path) -> io::Result<PathBuf> {
+    if is_nameable(library) {
+        return Ok(library.to_owned());
+    }
+    // SAFETY: geteuid has no preconditions.
+    let user = unsafe { libc::geteuid() };
+    let mut hasher = DefaultHasher::new();
+    library.hash(&mut hasher);
+    let name = format!("memwatch-{user}-{:x}", hasher.finish());
+    let folder = std::path::absolute(std::env::temp_dir())?.join(name);
+    if !is_nameable(&folder) {
+        return Err(io::Error::other("that path has one too"));
+    }
+    let unless_present = |result: io::Result<()>| match result {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        other => other,
+    };
+    unless_present(DirBuilder::new().mode(0o755).create(&folder))?;
+    // Whoever can write the folder chooses the code that the program loads.
+    let status = fs::symlink_metadata(&folder)?;
+    if !status.is_dir() || status.uid() != user || status.mode() & 0o022 != 0 {
+        return Err(io::Error::other(format!("others can change {folder:?}")));
+    }
+    let link = folder.join(FILE_NAME);
+    unless_present(symlink(library, &link))?;
+    Ok(link)
+}

@@ -1,0 +1,259 @@
+//! The launcher: starts a program with the preload, collects for its whole process tree, and
+//! ends as the program did.
+
+mod detached;
+mod environment;
+pub mod library;
+mod process;
+mod signals;
+pub mod summary;
+mod supervisor;
+mod target;
+mod unwatched;
+mod witness;
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::os::unix::process::ExitStatusExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::ExitStatus;
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use libc::pid_t;
+
+use crate::collect::{Collector, Summary};
+use crate::config::{Keyword, Options};
+use crate::run::{Control, LauncherGuard, Run, RunInfo};
+use crate::{engine, terminal};
+use process::Children;
+use supervisor::Supervisor;
+use target::Target;
+
+/// Exit statuses of the launcher itself. They are those of `env`.
+pub const OWN_ERROR: i32 = 125;
+const CANNOT_EXECUTE: i32 = 126;
+const NOT_FOUND: i32 = 127;
+
+/// How long descendants may outlive the program before a detached collector takes them over.
+const STRAGGLER_GRACE: Duration = Duration::from_millis(250);
+
+/// Runs `command`, which must not be empty, and returns the status to exit with. An error means that
+/// the program was not started. Call this while the process has one thread.
+pub fn launch(command: &[OsString], options: &Options) -> Result<i32, Box<dyn Error>> {
+    engine::check(options.engine).map_err(|why| {
+        let (engine, remedy) = (options.engine.word(), why.remedy());
+        format!("the engine {engine} is unavailable: {why}; {remedy}, or use --engine=auto")
+    })?;
+    let target = Target::of(&command[0]);
+    let preload = environment::preload_variables(&target)?;
+    let inherited = signals::block_all();
+    let mut session = Session::begin(command, options, target)?;
+
+    process::adopt_orphans();
+    let variables = [preload, environment::run_variables(&session.run, options)].concat();
+    let notice = session.notice_before_exec(command);
+    let program = match process::spawn(command, variables, inherited, notice) {
+        Ok(program) => program,
+        Err(error) => return Ok(session.abandon(&command[0], &error)),
+    };
+    process::release_inherited_descriptors(&[libc::STDERR_FILENO]);
+
+    let supervisor = Supervisor::new(program);
+    let (sender, endings) = mpsc::channel();
+    let control = session.control.clone();
+    let supervising = std::thread::spawn(move || {
+        supervisor.run(|pid, status| {
+            _ = sender.send((pid, status));
+            control.ring_doorbell();
+        })
+    });
+
+    // Whatever happens to the collector, the program goes on and its status is passed on.
+    let collected = catch_unwind(AssertUnwindSafe(|| {
+        session.collect_while_supervised(program, command, &endings);
+        session
+    }));
+    let status = supervising
+        .join()
+        .map_err(|_| "lost track of the program")?;
+    let concluded =
+        collected.and_then(|session| catch_unwind(AssertUnwindSafe(|| session.conclude(status))));
+    if concluded.is_err() {
+        terminal::say("the collector failed; `memwatch recover` logs what is left");
+    }
+    Ok(status
+        .code()
+        .unwrap_or_else(|| 128 + status.signal().unwrap_or(0)))
+}
+
+/// The run of one launch, and its collector.
+struct Session<'a> {
+    options: &'a Options,
+    target: Target,
+    run: Run,
+    control: Control,
+    collector: Collector,
+    guard: LauncherGuard,
+}
+
+impl<'a> Session<'a> {
+    fn begin(
+        command: &[OsString],
+        options: &'a Options,
+        target: Target,
+    ) -> Result<Self, Box<dyn Error>> {
+        let advise =
+            |error| format!("{error}; choose another folder with --output or MEMWATCH_OUTPUT");
+        let run = Run::create(&options.output).map_err(advise)?;
+        run.write_info(&RunInfo::new(command, options.to_env(), options.redact))
+            .map_err(advise)?;
+        let unusable = |error| {
+            format!(
+                "cannot collect in {:?}: {error}; choose another --output",
+                run.path()
+            )
+        };
+        Ok(Self {
+            guard: run.collect_as_launcher().map_err(unusable)?,
+            control: run.control().map_err(unusable)?,
+            collector: Collector::new(run.clone(), options).map_err(unusable)?,
+            options,
+            target,
+            run,
+        })
+    }
+
+    /// Says now if the program will not be watched, and returns the step that puts it in the run.
+    /// That step runs in the child, so the notice precedes the log of anything that the program execs.
+    fn notice_before_exec(&self, command: &[OsString]) -> impl Fn() + Send + Sync + use<> {
+        let notice = self
+            .target
+            .obstacle
+            .map(|why| unwatched::Notice::announce(command, &self.target, why));
+        let run = self.run.clone();
+        move || {
+            notice
+                .iter()
+                .for_each(|notice| notice.record(&run, std::process::id()))
+        }
+    }
+
+    fn abandon(mut self, program: &OsString, error: &io::Error) -> i32 {
+        let is_missing = error.kind() == ErrorKind::NotFound;
+        let hint = match self.target.missing_part() {
+            Some(part) if is_missing => format!("; {part}"),
+            _ => String::new(),
+        };
+        terminal::say(format_args!("cannot run {program:?}: {error}{hint}"));
+        let code = if is_missing {
+            NOT_FOUND
+        } else {
+            CANNOT_EXECUTE
+        };
+        self.collector.discover();
+        _ = self
+            .run
+            .complete(Some(code), None, self.collector.finish().totals);
+        code
+    }
+
+    fn collect_while_supervised(
+        &mut self,
+        program: pid_t,
+        command: &[OsString],
+        endings: &Receiver<(pid_t, ExitStatus)>,
+    ) {
+        loop {
+            self.collector.discover();
+            let handled = self.collector.drain();
+            let mut is_idle = handled == 0;
+            for (pid, status) in endings.try_iter() {
+                if pid == program && self.control.rings_announced() == 0 {
+                    let why = "it did not start the preload; see `memwatch doctor`";
+                    unwatched::Notice::announce(command, &self.target, why)
+                        .record(&self.run, pid as u32);
+                }
+                self.note_end(pid, status);
+                if pid == program {
+                    return;
+                }
+                is_idle = false;
+            }
+            if is_idle {
+                self.collector.wait(Duration::from_millis(100));
+            }
+        }
+    }
+
+    fn note_end(&mut self, pid: pid_t, status: ExitStatus) {
+        self.collector
+            .note_exit(pid as u32, status.code(), status.signal());
+    }
+
+    /// Collects for a short while after the program's end, and says whether all descendants are gone.
+    fn outlast_descendants(&mut self) -> bool {
+        let deadline = Instant::now() + STRAGGLER_GRACE;
+        while Instant::now() < deadline {
+            match process::poll_children() {
+                Children::NoneLeft => return true,
+                Children::Changed(pid, status) if supervisor::has_ended(status) => {
+                    self.note_end(pid, status)
+                }
+                Children::Changed(..) | Children::Unchanged => {
+                    self.collector.discover();
+                    self.collector.drain();
+                    self.collector.wait(Duration::from_millis(1));
+                }
+            }
+        }
+        matches!(process::poll_children(), Children::NoneLeft)
+    }
+
+    fn conclude(mut self, status: ExitStatus) {
+        // When the first process of a pid namespace exits, the kernel kills the rest. Doing that
+        // now lets their rings be drained afterwards.
+        if std::process::id() == 1 {
+            signals::send(-1, libc::SIGKILL);
+        }
+        let is_over = self.outlast_descendants();
+        // If only our own notice was logged, no spec had a chance.
+        let was_watched = self.target.obstacle.is_none() || self.control.rings_announced() > 1;
+        if is_over && was_watched {
+            self.collector.report_unmatched(&self.target.executable);
+        }
+        let summary = self.collector.finish();
+        if let Err(error) = self
+            .run
+            .complete(status.code(), status.signal(), summary.totals)
+        {
+            terminal::say(error);
+        }
+        let mut afterword = Vec::new();
+        if !is_over {
+            match detached::take_over(&self.run, self.options, &self.target.executable, &self.guard) {
+                Ok(pid) => afterword.push(format!("descendants are still running; process {pid} collects their events until they end")),
+                Err(error) => terminal::say(format_args!("cannot collect for the descendants that are still running: {error}")),
+            }
+            let specs = self.options.watch.iter().enumerate();
+            let unmatched = specs.filter(|&(index, _)| !self.control.is_matched(index));
+            afterword.extend(
+                unmatched
+                    .map(|(_, spec)| format!("nothing has matched --watch {} so far", spec.text)),
+            );
+        }
+        if !self.options.quiet {
+            show_summary(summary, &afterword);
+        }
+    }
+}
+
+fn show_summary(mut summary: Summary, afterword: &[String]) {
+    summary
+        .diagnostics
+        .retain(|diagnostic| diagnostic.code != unwatched::CODE);
+    terminal::show(&summary::findings(&summary));
+    afterword.iter().for_each(terminal::say);
+    terminal::say(summary::whereabouts(&summary));
+}

@@ -1,0 +1,119 @@
+//! Starting, forking and reaping processes.
+
+use std::ffi::{CString, OsString};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::{Command, ExitStatus};
+use std::{fs, io};
+
+use libc::pid_t;
+
+use super::OWN_ERROR;
+use super::signals::Inherited;
+
+/// Starts the program as it would have been started without us, but for the added variables.
+/// Call this before any thread is started.
+pub fn spawn(
+    command: &[OsString],
+    variables: Vec<(String, OsString)>,
+    signals: Inherited,
+    before_exec: impl Fn() + Send + Sync + 'static,
+) -> io::Result<pid_t> {
+    let variables = variables
+        .into_iter()
+        .map(|(name, value)| Ok((CString::new(name)?, CString::new(value.into_vec())?)))
+        .collect::<io::Result<Vec<_>>>()?;
+    // `Command::env` would sort the environment that the program sees.
+    let prepare = move || {
+        for (name, value) in &variables {
+            // SAFETY: both are C strings, and the child has one thread.
+            if unsafe { libc::setenv(name.as_ptr(), value.as_ptr(), 1) } != 0 {
+                return Err(io::Error::last_os_error());
+            }
+        }
+        before_exec();
+        signals.restore();
+        Ok(())
+    };
+    let mut program = Command::new(&command[0]);
+    // SAFETY: the parent has one thread, so the child may allocate.
+    unsafe { program.args(&command[1..]).pre_exec(prepare) };
+    Ok(program.spawn()?.id() as pid_t)
+}
+
+/// Runs `work` in a copy of this process, which then exits. Call this while there is one thread.
+pub fn fork(work: impl FnOnce()) -> io::Result<pid_t> {
+    // SAFETY: with one thread, the child finds no lock held.
+    match unsafe { libc::fork() } {
+        ..0 => Err(io::Error::last_os_error()),
+        0 => {
+            let status = catch_unwind(AssertUnwindSafe(work)).map_or(OWN_ERROR, |()| 0);
+            // SAFETY: _exit has no preconditions. It runs none of the parent's destructors.
+            unsafe { libc::_exit(status) }
+        }
+        child => Ok(child),
+    }
+}
+
+/// Makes orphaned descendants our children, so that we learn how they end, and whether any are left.
+pub fn adopt_orphans() {
+    // SAFETY: the call takes only numbers.
+    unsafe { libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1u64) };
+}
+
+pub enum Children {
+    /// This one ended, stopped or was continued.
+    Changed(pid_t, ExitStatus),
+    Unchanged,
+    NoneLeft,
+}
+
+/// Does not wait.
+pub fn poll_children() -> Children {
+    let mut status = 0;
+    let flags = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED | libc::__WALL;
+    // SAFETY: `status` is valid for the write.
+    match unsafe { libc::waitpid(-1, &mut status, flags) } {
+        ..0 => Children::NoneLeft,
+        0 => Children::Unchanged,
+        pid => Children::Changed(pid, ExitStatus::from_raw(status)),
+    }
+}
+
+fn open_descriptors() -> Vec<RawFd> {
+    let entries = fs::read_dir("/proc/self/fd");
+    let Ok(entries) = entries else {
+        return (0..1024).collect();
+    };
+    let numbers = entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    numbers.collect()
+}
+
+/// For a forked child that will use no other file, and drop none.
+pub fn close_descriptors_except(kept: RawFd) {
+    for fd in open_descriptors().into_iter().filter(|&fd| fd != kept) {
+        // SAFETY: the owners of these descriptors are never used again.
+        unsafe { libc::close(fd) };
+    }
+}
+
+/// Points every inherited descriptor at /dev/null. A reader of the program's pipes then sees their
+/// end when the program closes them, and not only when we exit.
+pub fn release_inherited_descriptors(kept: &[RawFd]) {
+    let Ok(null) = fs::File::options().read(true).write(true).open("/dev/null") else {
+        return;
+    };
+    for fd in open_descriptors()
+        .into_iter()
+        .filter(|fd| !kept.contains(fd))
+    {
+        // SAFETY: only descriptors without close-on-exec are replaced, and all our own have it.
+        unsafe {
+            if libc::fcntl(fd, libc::F_GETFD) == 0 {
+                libc::dup2(null.as_raw_fd(), fd);
+            }
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! The closing summary: what a run found, in a screenful. The most urgent part comes last.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::signals;
+use crate::collect::{
+    AnomalySummary, Author, Change, Death, StatementSummary, Summary, VariableSummary,
+};
+use crate::event::Place;
+use crate::terminal::{escaped, shortened, table};
+
+const MOST_VARIABLES: usize = 12;
+const MOST_WRITERS: usize = 5;
+const MOST_STATEMENTS: usize = 5;
+const MOST_ANOMALIES: usize = 8;
+const MOST_DEATHS: usize = 3;
+const MOST_NAME_CHARACTERS: usize = 60;
+const MOST_VALUE_CHARACTERS: usize = 40;
+const MOST_QUERY_CHARACTERS: usize = 72;
+
+type Row = Vec<String>;
+
+/// Everything but [`whereabouts`], as escaped lines.
+pub fn findings(summary: &Summary) -> String {
+    let mut text = Text::default();
+    text.variables(summary);
+    text.statements(&summary.statements);
+    for diagnostic in &summary.diagnostics {
+        match diagnostic.count {
+            ..=1 => text.line(&diagnostic.message),
+            times => text.line(&format!("{} ({times} times)", diagnostic.message)),
+        }
+    }
+    let anomalies: Vec<_> = summary
+        .variables
+        .iter()
+        .flat_map(|variable| &variable.anomalies)
+        .collect();
+    text.some(&anomalies, MOST_ANOMALIES, "bad writer", |text, anomaly| {
+        text.anomaly(anomaly)
+    });
+    text.some(&summary.deaths, MOST_DEATHS, "killed process", Text::death);
+    text.0
+}
+
+/// How much was stored and where, and how much was not.
+pub fn whereabouts(summary: &Summary) -> String {
+    let totals = summary.totals;
+    let mut line = counted(totals.written, "event");
+    if summary.processes > 1 {
+        line += &format!(" from {}", counted(summary.processes, "process"));
+    }
+    line += &format!(" in {}", nearby(&summary.run.to_string_lossy()));
+    if totals.skipped > 0 {
+        line += &format!("; {} skipped as asked", counted(totals.skipped, "write"));
+    }
+    if totals.dropped > 0 {
+        line += &format!("; {} DROPPED", counted(totals.dropped, "event"));
+    }
+    line
+}
+
+#[derive(Default)]
+struct Text(String);
+
+impl Text {
+    fn line(&mut self, line: &str) {
+        self.0 += &format!("memwatch: {}\n", escaped(line));
+    }
+
+    fn section(&mut self, heading: &str, rows: &[Row]) {
+        self.line(heading);
+        self.0 += &table(rows);
+    }
+
+    /// Shows the first few items, and says how many more there are.
+    fn some<T>(&mut self, items: &[T], most: usize, noun: &str, show: impl Fn(&mut Self, &T)) {
+        items.iter().take(most).for_each(|item| show(self, item));
+        if items.len() > most {
+            self.line(&format!(
+                "and {}",
+                counted((items.len() - most) as u64, &format!("more {noun}"))
+            ));
+        }
+    }
+
+    fn variables(&mut self, summary: &Summary) {
+        let (written, untouched): (Vec<_>, Vec<_>) = summary
+            .variables
+            .iter()
+            .partition(|variable| variable.writes + variable.skipped > 0);
+        self.some(
+            &written,
+            MOST_VARIABLES,
+            "written variable",
+            |text, variable| text.variable(variable),
+        );
+        if summary.other_writes > 0 {
+            self.line(&format!(
+                "and {} to other variables",
+                counted(summary.other_writes, "write")
+            ));
+        }
+        if untouched.len() > MOST_WRITERS {
+            self.line(&format!("no writes to {} other variables", untouched.len()));
+        } else if !untouched.is_empty() {
+            let names: Vec<_> = untouched
+                .iter()
+                .map(|variable| short_name(&variable.name))
+                .collect();
+            self.line(&format!("no writes to {}", names.join(", ")));
+        }
+    }
+
+    fn variable(&mut self, variable: &VariableSummary) {
+        let mut heading = format!(
+            "{}: {}",
+            short_name(&variable.name),
+            counted(variable.writes, "write")
+        );
+        if variable.instances > 1 {
+            heading += &format!(" to {} instances", variable.instances);
+        }
+        if variable.skipped > 0 {
+            heading += &format!(", {} skipped", variable.skipped);
+        }
+        let shown = &variable.writers[..variable.writers.len().min(MOST_WRITERS)];
+        let mut rows: Vec<Row> = shown
+            .iter()
+            .map(|writer| {
+                [
+                    vec![format!("{}×", writer.writes)],
+                    author(&writer.author),
+                    vec![threads(&writer.threads)],
+                ]
+                .concat()
+            })
+            .collect();
+        let accounted: u64 = shown.iter().map(|writer| writer.writes).sum();
+        if variable.writes > accounted {
+            rows.push(vec![
+                format!("{}×", variable.writes - accounted),
+                "others".into(),
+            ]);
+        }
+        self.section(&heading, &rows);
+        if let Some(last) = &variable.last_change {
+            self.0 += &table(&[[vec!["last:".into()], change(last)].concat()]);
+        }
+    }
+
+    fn statements(&mut self, statements: &[StatementSummary]) {
+        if statements.is_empty() {
+            return;
+        }
+        let executions = counted(
+            statements.iter().map(|statement| statement.count).sum(),
+            "execution",
+        );
+        let mut heading = format!(
+            "SQL: {executions} of {}",
+            counted(statements.len() as u64, "statement")
+        );
+        if statements.len() > MOST_STATEMENTS {
+            heading += "; the busiest:";
+        }
+        let row = |statement: &StatementSummary| {
+            let words: Vec<_> = statement.text.split_whitespace().collect();
+            vec![
+                format!("{}×", statement.count),
+                format!("{:.1?}", Duration::from_nanos(statement.total_ns)),
+                if statement.errors > 0 {
+                    format!("{} failed", statement.errors)
+                } else {
+                    String::new()
+                },
+                shortened(&words.join(" "), MOST_QUERY_CHARACTERS),
+                statement.caller.as_ref().map(location).unwrap_or_default(),
+            ]
+        };
+        let rows: Vec<Row> = statements.iter().take(MOST_STATEMENTS).map(row).collect();
+        self.section(&heading, &rows);
+    }
+
+    fn anomaly(&mut self, anomaly: &AnomalySummary) {
+        let what = match anomaly.kind {
+            "overflow" => "OVERFLOW",
+            "after_free" => "WRITE AFTER FREE",
+            other => other,
+        };
+        let heading = format!(
+            "{what}: {}, first on a block of {}",
+            counted(anomaly.count, "write"),
+            counted(anomaly.size, "byte")
+        );
+        self.section(&heading, &[change(&anomaly.first)]);
+        let history = [
+            ("allocated by", &anomaly.allocated_at),
+            ("freed by", &anomaly.freed_at),
+        ];
+        let rows: Vec<Row> = history
+            .iter()
+            .filter_map(|(event, place)| {
+                place
+                    .as_ref()
+                    .map(|place| vec![event.to_string(), symbol(place), location(place)])
+            })
+            .collect();
+        self.0 += &table(&rows);
+    }
+
+    fn death(&mut self, death: &Death) {
+        let program = death.program.as_deref().map_or("a program".into(), nearby);
+        let ending = match death.signal {
+            Some(signal) => format!("was killed by {}", signals::name(signal)),
+            None => "ended without exiting".into(),
+        };
+        let heading = format!(
+            "{program} (pid {}) {ending}; its last writes, oldest first:",
+            death.pid
+        );
+        self.section(
+            &heading,
+            &death.last_writes.iter().map(change).collect::<Vec<_>>(),
+        );
+    }
+}
+
+/// `config.timeout  30 → 0  parse_env  src/config.c:42  thread 8112`
+fn change(change: &Change) -> Row {
+    let [old, new] =
+        [&change.old, &change.new].map(|value| shortened(value, MOST_VALUE_CHARACTERS));
+    let what = vec![short_name(&change.field), format!("{old} → {new}")];
+    [
+        what,
+        author(&change.author),
+        vec![threads(change.tid.as_slice())],
+    ]
+    .concat()
+}
+
+fn author(author: &Author) -> Row {
+    let through = author
+        .through
+        .as_ref()
+        .map(|through| format!("via {}", short_name(through)));
+    vec![
+        symbol(&author.place),
+        location(&author.place),
+        through.unwrap_or_default(),
+    ]
+}
+
+fn symbol(place: &Place) -> String {
+    short_name(place.symbol.as_deref().unwrap_or("?"))
+}
+
+fn location(place: &Place) -> String {
+    nearby(&place.location().unwrap_or_default())
+}
+
+fn threads(threads: &[u32]) -> String {
+    match threads {
+        [] => String::new(),
+        [only] => format!("thread {only}"),
+        many => format!("{} threads", many.len()),
+    }
+}
+
+fn short_name(name: &str) -> String {
+    shortened(name, MOST_NAME_CHARACTERS)
+}
+
+/// The path from the current folder, if it lies within that.
+fn nearby(path: &str) -> String {
+    let here = std::env::current_dir()
+        .ok()
+        .filter(|here| here.parent().is_some());
+    let within = here.and_then(|here| Path::new(path).strip_prefix(here).ok()?.to_str());
+    within
+        .filter(|within| !within.is_empty())
+        .unwrap_or(path)
+        .to_owned()
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    match count {
+        1 => format!("1 {noun}"),
+        _ if noun.ends_with('s') => format!("{count} {noun}es"),
+        _ => format!("{count} {noun}s"),
+    }
+}
