@@ -1,0 +1,35 @@
+# `make` builds libmemwatch.so, memwatch-run and memwatch into target/release.
+
+# scripts/setup.sh may have installed cargo where this shell does not look yet.
+export PATH := $(PATH):$(or $(CARGO_HOME),$(HOME)/.cargo)/bin
+
+TOOLS := target/venv/bin
+SOURCES = $(shell find * .ci -type d \( -name target -o -name node_modules \) -prune -o -type f \( $(1) \) -print)
+SHELL_SCRIPTS = $(call SOURCES,-name '*.sh' -o -path .ci/run)
+PYTHON_SOURCES = $(filter-out tests/%,$(call SOURCES,-name '*.py'))
+
+.PHONY: build test demo lint clean
+
+build:
+	scripts/setup.sh build
+	cargo build --release --locked
+
+test:
+	scripts/setup.sh test
+	cargo test --locked
+
+demo: build
+	scripts/setup.sh demo
+	examples/demo/run.sh
+
+lint:
+	scripts/setup.sh lint
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	shellcheck $(SHELL_SCRIPTS)
+	$(TOOLS)/ruff check --cache-dir target/ruff .
+	$(TOOLS)/ruff format --cache-dir target/ruff --check .
+	$(if $(PYTHON_SOURCES),$(TOOLS)/mypy --strict --cache-dir target/mypy $(PYTHON_SOURCES))
+
+clean:
+	cargo clean

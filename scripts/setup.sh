@@ -1,0 +1,107 @@
+#!/bin/bash
+# Installs what is missing to build memwatch, run its demo, test it or lint it.
+# Usage: scripts/setup.sh [build|demo|test|lint]...     Without arguments: all of them.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+
+build_packages=(build-essential libclang-dev)
+demo_packages=(libsqlite3-dev)
+test_packages=(
+  libsqlite3-dev
+  linux-perf
+  musl-tools
+  python3
+  sqlite3
+)
+lint_packages=(python3-venv shellcheck)
+python_tools=(ruff==0.17.8 mypy==2.4.1)
+
+fail() {
+  echo "setup: $*" >&2
+  exit 1
+}
+
+as_root() {
+  if ((EUID == 0)); then
+    "$@"
+  elif command -v sudo >/dev/null; then
+    sudo "$@"
+  else
+    fail "there is no sudo; as root, run: $*"
+  fi
+}
+
+install_packages() {
+  if ! command -v dpkg-query >/dev/null; then
+    echo "setup: this is not Debian; assuming that it has the equivalents of: $*" >&2
+    return
+  fi
+  local package missing=()
+  for package in "$@"; do
+    # Ubuntu ships perf under another name.
+    if [[ $package == linux-perf ]] && grep -qx ID=ubuntu /etc/os-release; then
+      package=linux-tools-generic
+    fi
+    if [[ $(dpkg-query --show --showformat='${Status}' "$package" 2>/dev/null) != *"ok installed"* ]]; then
+      missing+=("$package")
+    fi
+  done
+  ((${#missing[@]})) || return 0
+  echo "setup: installing ${missing[*]}" >&2
+  local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+  # One unreachable source need not stop the install.
+  as_root "${apt[@]}" update || true
+  as_root "${apt[@]}" install --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+has_rust() {
+  local version
+  version=$(cargo --version 2>/dev/null | cut -d ' ' -f 2) || return 1
+  printf '%s\n' "$1" "$version" | sort --check=quiet --version-sort
+}
+
+# A toolchain that the user already has is never changed.
+ensure_rust() {
+  local least
+  least=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+  has_rust "$least" && return
+  if cargo --version >/dev/null 2>&1; then
+    fail "$(cargo --version) is older than $least; run 'rustup update stable', or get rustup from https://rustup.rs"
+  fi
+  if ! command -v rustup >/dev/null; then
+    apt-cache show rustup >/dev/null 2>&1 ||
+      fail "cargo is missing; install Rust $least or later from https://rustup.rs, then run this again"
+    install_packages rustup
+  fi
+  rustup default stable
+  has_rust "$least" || fail "rustup did not provide Rust $least or later"
+}
+
+ensure_linters() {
+  if ! { cargo clippy --version && cargo fmt --version; } >/dev/null 2>&1; then
+    rustup component add clippy rustfmt || fail "install clippy and rustfmt for this toolchain"
+  fi
+  local venv=target/venv
+  [[ -f $venv/installed && $(<"$venv/installed") == "${python_tools[*]}" ]] && return
+  python3 -m venv --clear "$venv"
+  "$venv/bin/pip" install --quiet --disable-pip-version-check "${python_tools[@]}"
+  echo "${python_tools[*]}" >"$venv/installed"
+}
+
+(($#)) || set -- build demo test lint
+packages=("${build_packages[@]}")
+for purpose in "$@"; do
+  case $purpose in
+  build) ;;
+  demo) packages+=("${demo_packages[@]}") ;;
+  test) packages+=("${test_packages[@]}") ;;
+  lint) packages+=("${lint_packages[@]}") ;;
+  *) fail "expected build, demo, test or lint, got '$purpose'" ;;
+  esac
+done
+install_packages "${packages[@]}"
+ensure_rust
+if [[ " $* " == *" lint "* ]]; then
+  ensure_linters
+fi
