@@ -3,4 +3,6 @@
 mod support;
 
 mod harness;
+mod launcher;
+mod options;
 mod servers;

@@ -1,0 +1,23 @@
+// Leaves a daemon that writes while the launcher exits, and goes on until the file "stop" appears.
+// The daemon leaves its count of writes in the file "count".
+#include <stdio.h>
+#include <unistd.h>
+
+volatile long counter;
+
+int main(void) {
+  if (daemon(1, 0) != 0)
+    return 1;
+  alarm(60);
+  while (access("stop", F_OK) != 0) {
+    counter++;
+    usleep(100);
+  }
+  // More than a ring holds, so someone must be collecting.
+  for (int i = 0; i < 100000; i++)
+    counter++;
+  FILE *count = fopen("count.new", "w");
+  fprintf(count, "%ld", counter);
+  fclose(count);
+  return rename("count.new", "count");
+}
