@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::binaries::{Binaries, path_of};
 use super::stacks::Stacks;
 use crate::event::json::JsonBuffer;
-use crate::event::{Address, Diagnostic, Place};
+use crate::event::{Address, Definition, Diagnostic, Place};
 use crate::ring::record::Module;
 use crate::symbols::{self, Binary, Layout};
 
@@ -149,6 +149,16 @@ impl Code {
             caller_members,
         };
         self.sites.entry(address).or_insert(Rc::new(site)).clone()
+    }
+
+    pub fn definition(&mut self, address: u64, binaries: &mut Binaries) -> Option<Definition> {
+        let (module, _) = self.module_at(address, binaries)?;
+        let digits = module.build_id.iter().map(|byte| format!("{byte:02x}"));
+        Some(Definition {
+            module: String::from_utf8_lossy(&module.path).into_owned(),
+            module_offset: Address(address.wrapping_sub(module.bias)),
+            build_id: Some(digits.collect()).filter(|_| !module.build_id.is_empty()),
+        })
     }
 
     /// The type of the global at this address.

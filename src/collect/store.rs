@@ -191,7 +191,12 @@ impl Output {
         if let Some((stamp, status)) = exit {
             let mut totals = self.totals;
             totals.written += count_lines(&lines);
-            lines.extend(self.note_line("process.exit", stamp, &ProcessExit { status, totals }));
+            let exit = ProcessExit {
+                status,
+                totals,
+                split: self.logs.iter().flatten().count() > 1,
+            };
+            lines.extend(self.note_line("process.exit", stamp, &exit));
         }
         let file = &mut self.log(index).file;
         let start = file.len();

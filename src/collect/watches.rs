@@ -71,6 +71,9 @@ impl Image {
                 redacted: variable.is_redacted,
                 origin: origin.as_ref().map(|site| site.caller()),
                 stack_id,
+                definition: matches!(variable.kind, WatchKind::Global | WatchKind::Registered)
+                    .then(|| code.definition(variable.address, &mut shared.binaries))
+                    .flatten(),
             });
             self.end_with_snapshot(line, &variable, &snapshot, watch.checksum);
         }

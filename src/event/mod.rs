@@ -112,6 +112,17 @@ pub struct ProcessExit {
     pub status: ExitStatus,
     #[serde(flatten)]
     pub totals: Totals,
+    /// The totals count lines of other logs too.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub split: bool,
+}
+
+/// Where a global lies in a file, so that a reader can look up its type.
+#[derive(Serialize)]
+pub struct Definition {
+    pub module: String,
+    pub module_offset: Address,
+    pub build_id: Option<String>,
 }
 
 /// The `snapshot` is added as the line is written, for it can be very long.
@@ -131,6 +142,8 @@ pub struct WatchStart<'a> {
     pub origin: Option<&'a Place>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stack_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub definition: Option<Definition>,
 }
 
 pub fn kind_name(kind: WatchKind) -> &'static str {

@@ -65,6 +65,16 @@ impl Control {
         Ok(control)
     }
 
+    /// [`Self::launcher_collects`] for an onlooker, who must make and change nothing.
+    pub(super) fn has_launcher(run: &Run) -> io::Result<bool> {
+        let file = File::open(run.live_folder().join(FILE_NAME))?;
+        if file.metadata()?.len() < SIZE as u64 {
+            return Ok(false);
+        }
+        let page = MmapOptions::new().len(SIZE).map_raw_read_only(&file)?;
+        Ok(Self(Arc::new(page)).launcher_collects())
+    }
+
     fn page(&self) -> &Page {
         // SAFETY: the mapping is aligned and large enough, and any bytes are a valid `Page`.
         unsafe { &*self.0.as_ptr().cast() }

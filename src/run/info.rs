@@ -16,6 +16,7 @@ pub struct RunInfo {
     /// False where a secret was hidden or bytes were not UTF-8: `command` cannot be run again as it is.
     pub command_is_exact: bool,
     pub cwd: Option<String>,
+    pub host: Option<String>,
     /// As `MEMWATCH_*` variables.
     pub options: BTreeMap<String, String>,
     pub versions: Versions,
@@ -82,6 +83,9 @@ impl RunInfo {
             cwd: std::env::current_dir()
                 .ok()
                 .map(|path| text(path.as_os_str())),
+            host: fs::read_to_string("/proc/sys/kernel/hostname")
+                .ok()
+                .map(|name| name.trim_end().into()),
             options: options
                 .into_iter()
                 .map(|(name, value)| (name, text(&value)))

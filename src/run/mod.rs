@@ -134,6 +134,11 @@ impl Run {
         Control::open(self)
     }
 
+    /// Whether a launcher is collecting for the run now.
+    pub fn has_launcher(&self) -> bool {
+        Control::has_launcher(self).unwrap_or(false)
+    }
+
     /// Declares that this process collects for the whole run, until the guard or the calling thread ends.
     pub fn collect_as_launcher(&self) -> io::Result<LauncherGuard> {
         LauncherGuard::new(self.control()?, self.claim()?)
