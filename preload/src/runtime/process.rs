@@ -1,0 +1,47 @@
+//! Which process this is. fork changes that, and vfork lends our memory to another.
+
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
+
+use super::sys;
+
+static BEFORE_START: AtomicU32 = AtomicU32::new(0);
+
+/// Holds the pid, on a page that the kernel wipes in a forked child however the fork was made.
+static PID: AtomicPtr<AtomicU32> = AtomicPtr::new((&raw const BEFORE_START).cast_mut());
+
+pub fn start() {
+    if let Ok(page) = sys::map(sys::PAGE) {
+        // SAFETY: the page is new, and being wiped is its purpose.
+        let _ = unsafe { sys::advise(&(page..page + sys::PAGE), libc::MADV_WIPEONFORK) };
+        PID.store(page as *mut AtomicU32, Ordering::Release);
+    }
+    renew();
+}
+
+#[inline(always)]
+fn word() -> &'static AtomicU32 {
+    // SAFETY: it points to a static or to a page that is never unmapped.
+    unsafe { &*PID.load(Ordering::Acquire) }
+}
+
+/// Reads the pid anew, in a forked child.
+#[cold]
+pub fn renew() -> u32 {
+    let pid = sys::getpid();
+    word().store(pid, Ordering::Relaxed);
+    pid
+}
+
+/// The pid of the process that owns this memory.
+#[inline(always)]
+pub fn id() -> u32 {
+    match word().load(Ordering::Relaxed) {
+        0 => renew(),
+        pid => pid,
+    }
+}
+
+/// Whether the caller is another process that shares our memory until it execs or exits.
+pub fn is_vfork_child() -> bool {
+    id() != sys::getpid()
+}

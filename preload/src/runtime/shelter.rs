@@ -1,0 +1,160 @@
+//! Runs our code so that the program cannot tell: `errno` is kept, signals wait, the stack is our
+//! own, and neither a panic nor a bad pointer gets out.
+
+use std::arch::global_asm;
+use std::mem::offset_of;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::local::{self, Busy, Local};
+use super::thread;
+use crate::signals;
+
+/// How often our own code has panicked or faulted. Each is something unseen, and is reported.
+pub static FAILURES: AtomicU64 = AtomicU64::new(0);
+
+global_asm!(
+    r#"
+    .text
+    .globl memwatch_call_on_stack, memwatch_abandon_call
+    .hidden memwatch_call_on_stack, memwatch_abandon_call
+    .type memwatch_call_on_stack, @function
+memwatch_call_on_stack:
+    .cfi_startproc
+    push rbp
+    .cfi_def_cfa_offset 16
+    .cfi_offset rbp, -16
+    mov rbp, rsp
+    .cfi_def_cfa_register rbp
+    push rbx
+    push r12
+    push r13
+    push r14
+    push r15
+    .cfi_offset rbx, -24
+    .cfi_offset r12, -32
+    .cfi_offset r13, -40
+    .cfi_offset r14, -48
+    .cfi_offset r15, -56
+    mov rax, [rip + memwatch_local@GOTTPOFF]
+    push qword ptr fs:[rax + {recovery}]
+    mov qword ptr fs:[rax + {recovery}], rbp
+    test rdx, rdx
+    cmovnz rsp, rdx
+    and rsp, -16
+    call rsi
+memwatch_abandon_call:
+    lea rsp, [rbp - 48]
+    mov rax, [rip + memwatch_local@GOTTPOFF]
+    pop qword ptr fs:[rax + {recovery}]
+    pop r15
+    pop r14
+    pop r13
+    pop r12
+    pop rbx
+    pop rbp
+    .cfi_def_cfa rsp, 8
+    ret
+    .cfi_endproc
+    "#,
+    recovery = const offset_of!(Local, recovery),
+);
+
+unsafe extern "C" {
+    fn memwatch_call_on_stack(data: *mut (), function: extern "C" fn(*mut ()), stack: usize);
+    /// With rbp set to [`Local::recovery`], returns from the innermost call above.
+    pub fn memwatch_abandon_call();
+}
+
+/// Runs `work` with the stack pointer at `stack`, or where it is for zero. The thread must be busy.
+/// `None` means that it panicked or faulted; the locks that it held are free again.
+///
+/// # Safety
+/// Nothing live may be below `stack`.
+#[inline]
+pub unsafe fn on_stack<R, F: FnOnce() -> R>(stack: usize, work: F) -> Option<R> {
+    struct Job<F, R>(Option<F>, Option<R>);
+
+    extern "C" fn start<R, F: FnOnce() -> R>(job: *mut ()) {
+        // SAFETY: it is the `Job` of the frame that waits for this call.
+        let job = unsafe { &mut *job.cast::<Job<F, R>>() };
+        if let Some(work) = job.0.take() {
+            job.1 = catch_unwind(AssertUnwindSafe(work)).ok();
+        }
+    }
+
+    let local = local::get();
+    let (busy, locks, in_hook) = (local.busy.get(), local.lock_count.get(), local.in_hook.get());
+    let errno = errno();
+    let mut job = Job(Some(work), None);
+    // SAFETY: the caller vouches for the stack, and `start` matches the job's type.
+    unsafe { memwatch_call_on_stack((&raw mut job).cast(), start::<R, F>, stack) };
+    if job.1.is_none() {
+        release_locks_above(local, locks);
+        local.busy.set(busy);
+        local.in_hook.set(in_hook);
+        FAILURES.fetch_add(1, Ordering::Relaxed);
+    }
+    set_errno(errno);
+    job.1
+}
+
+#[cold]
+fn release_locks_above(local: &Local, count: usize) {
+    while local.lock_count.get() > count {
+        if let Some(lock) = local.locks[local.lock_count.get() - 1].get() {
+            // SAFETY: the frame with its guard was abandoned.
+            unsafe { lock.release() };
+        }
+    }
+}
+
+/// Runs a hook's or an API call's work. `None` means that it panicked or faulted.
+#[inline]
+pub fn run<R>(work: impl FnOnce() -> R) -> Option<R> {
+    let outermost = local::get().busy.get() == 0;
+    let _busy = Busy::enter();
+    // Until signals are ours a handler could run on this stack, and nothing is watched yet anyway.
+    let switch = outermost && signals::are_ours();
+    let thread = switch.then(thread::current).flatten();
+    // SAFETY: the thread was not busy, so its own stack is free.
+    unsafe { on_stack(thread.map_or(0, |thread| thread.stack.end), work) }
+}
+
+/// [`run`], always on our own stack, for work that needs much of it or may start to watch it.
+pub fn run_on_own_stack<R>(work: impl FnOnce() -> R) -> Option<R> {
+    let _busy = Busy::enter();
+    let here = 0u8;
+    let switch = !thread::is_on_own_stack(&raw const here as usize);
+    let thread = switch.then(thread::current).flatten();
+    // SAFETY: we are not on the thread's own stack, and nothing leaves it while it is in use.
+    unsafe { on_stack(thread.map_or(0, |thread| thread.stack.end), work) }
+}
+
+/// Runs work that uses libc freely, which may clobber vector registers or act on a cancellation.
+pub fn with_libc<R>(work: impl FnOnce() -> R) -> R {
+    const CANCEL_DISABLE: libc::c_int = 1;
+    unsafe extern "C" {
+        fn pthread_setcancelstate(state: libc::c_int, old: *mut libc::c_int) -> libc::c_int;
+    }
+    let _vectors = crate::x86::vectors::Saved::now();
+    let mut state = 0;
+    // SAFETY: it changes a flag of the calling thread, and writes `state`.
+    unsafe { pthread_setcancelstate(CANCEL_DISABLE, &mut state) };
+    let result = work();
+    // SAFETY: as above.
+    unsafe { pthread_setcancelstate(state, &mut state) };
+    result
+}
+
+#[inline]
+pub fn errno() -> libc::c_int {
+    // SAFETY: libc gives the calling thread's own `errno`.
+    unsafe { *libc::__errno_location() }
+}
+
+#[inline]
+pub fn set_errno(value: libc::c_int) {
+    // SAFETY: as in `errno`.
+    unsafe { *libc::__errno_location() = value }
+}

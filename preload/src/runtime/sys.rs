@@ -1,0 +1,252 @@
+//! System calls made directly, so that they leave `errno` alone and never re-enter a hook.
+
+use std::arch::asm;
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+use libc::{c_int, c_long};
+
+pub const PAGE: usize = 4096;
+
+/// A positive `errno` value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Errno(pub c_int);
+
+impl std::fmt::Display for Errno {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        // `strerror` may allocate from the program's heap; the kind's text does not.
+        let kind = std::io::Error::from_raw_os_error(self.0).kind();
+        write!(f, "{kind} (errno {})", self.0)
+    }
+}
+
+impl Errno {
+    /// As the kernel returns it.
+    pub fn negated(self) -> isize {
+        -(self.0 as isize)
+    }
+}
+
+pub const fn page_down(address: usize) -> usize {
+    address & !(PAGE - 1)
+}
+
+pub const fn page_up(address: usize) -> usize {
+    page_down(address.saturating_add(PAGE - 1))
+}
+
+/// The whole pages that `range` touches.
+pub fn pages_around(range: &Range<usize>) -> Range<usize> {
+    page_down(range.start)..page_up(range.end)
+}
+
+/// The part that two ranges share; empty, and possibly reversed, if they share none.
+pub fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
+    a.start.max(b.start)..a.end.min(b.end)
+}
+
+pub fn checked(result: isize) -> Result<usize, Errno> {
+    match result {
+        -4095..0 => Err(Errno(-result as c_int)),
+        _ => Ok(result as usize),
+    }
+}
+
+/// Makes a system call; arguments left out are zero.
+///
+/// # Safety
+/// The call must be one that is sound with these arguments.
+#[inline]
+pub unsafe fn raw(number: c_long, given: &[usize]) -> isize {
+    let mut args = [0; 6];
+    args[..given.len()].copy_from_slice(given);
+    let result;
+    // SAFETY: the kernel changes only rax, rcx and r11; the caller vouches for the call's effect.
+    unsafe {
+        asm!("syscall", inlateout("rax") number as isize => result,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
+            in("r10") args[3], in("r8") args[4], in("r9") args[5],
+            lateout("rcx") _, lateout("r11") _, options(nostack));
+    }
+    result
+}
+
+/// [`raw`], with failure as an error.
+///
+/// # Safety
+/// As for [`raw`].
+#[inline]
+pub unsafe fn call(number: c_long, args: &[usize]) -> Result<usize, Errno> {
+    // SAFETY: the caller's promise.
+    checked(unsafe { raw(number, args) })
+}
+
+fn without_arguments(number: c_long) -> u32 {
+    // SAFETY: used only for calls that take nothing and change nothing.
+    unsafe { raw(number, &[]) as u32 }
+}
+
+pub fn getpid() -> u32 {
+    without_arguments(libc::SYS_getpid)
+}
+
+pub fn gettid() -> u32 {
+    without_arguments(libc::SYS_gettid)
+}
+
+pub fn yield_now() {
+    without_arguments(libc::SYS_sched_yield);
+}
+
+pub fn signal_thread(tid: u32, signal: c_int) -> Result<usize, Errno> {
+    let args = [getpid() as usize, tid as usize, signal as usize];
+    // SAFETY: it passes no memory.
+    unsafe { call(libc::SYS_tgkill, &args) }
+}
+
+pub fn thread_exists(tid: u32) -> bool {
+    signal_thread(tid, 0) != Err(Errno(libc::ESRCH))
+}
+
+/// Waits until a thread that is ending has left the process.
+pub fn await_thread_end(tid: u32) {
+    for _ in 0..10_000 {
+        if !thread_exists(tid) {
+            return;
+        }
+        sleep(Duration::from_micros(50));
+    }
+}
+
+pub const READ_WRITE: c_int = libc::PROT_READ | libc::PROT_WRITE;
+pub const PRIVATE: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+
+/// Maps new anonymous memory; `hint` never replaces an existing mapping.
+pub fn map_at(hint: usize, len: usize, protection: c_int, flags: c_int) -> Result<usize, Errno> {
+    let flags = flags & !libc::MAP_FIXED;
+    let args = [hint, len, protection as usize, flags as usize, usize::MAX];
+    // SAFETY: without MAP_FIXED no memory in use is touched.
+    unsafe { call(libc::SYS_mmap, &args) }
+}
+
+/// Maps zeroed, private, writable memory.
+pub fn map(len: usize) -> Result<usize, Errno> {
+    map_at(0, len, READ_WRITE, PRIVATE)
+}
+
+/// # Safety
+/// Nothing may use the range afterwards.
+pub unsafe fn unmap(start: usize, len: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { raw(libc::SYS_munmap, &[start, len]) };
+}
+
+/// # Safety
+/// Whatever uses the range must cope with the new protection.
+pub unsafe fn protect(range: &Range<usize>, protection: c_int) -> Result<(), Errno> {
+    let args = [range.start, range.len(), protection as usize];
+    // SAFETY: the caller's promise.
+    unsafe { call(libc::SYS_mprotect, &args) }.map(drop)
+}
+
+/// # Safety
+/// The advice must not discard contents that are still needed.
+pub unsafe fn advise(range: &Range<usize>, advice: c_int) -> Result<(), Errno> {
+    let args = [range.start, range.len(), advice as usize];
+    // SAFETY: the caller's promise.
+    unsafe { call(libc::SYS_madvise, &args) }.map(drop)
+}
+
+fn timespec(duration: Duration) -> [u64; 2] {
+    [duration.as_secs(), duration.subsec_nanos().into()]
+}
+
+pub fn sleep(duration: Duration) {
+    let time = timespec(duration);
+    // SAFETY: the kernel only reads `time`.
+    unsafe { raw(libc::SYS_nanosleep, &[time.as_ptr() as usize]) };
+}
+
+/// Sleeps while `word` holds `expected`. It may return early.
+pub fn futex_wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    let time = timeout.map(timespec);
+    let args = [
+        word.as_ptr() as usize,
+        (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize,
+        expected as usize,
+        time.as_ref().map_or(0, |time| time.as_ptr() as usize),
+    ];
+    // SAFETY: the kernel only reads the word and the time.
+    unsafe { raw(libc::SYS_futex, &args) };
+}
+
+pub fn futex_wake(word: &AtomicU32, count: i32) {
+    let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: waking touches no memory.
+    unsafe { raw(libc::SYS_futex, &[word.as_ptr() as usize, operation, count as usize]) };
+}
+
+/// Sets the calling thread's real signal mask, and returns the one before.
+pub fn set_signal_mask(mask: u64) -> u64 {
+    let mut old = 0u64;
+    let args = [
+        libc::SIG_SETMASK as usize,
+        &raw const mask as usize,
+        &raw mut old as usize,
+        size_of::<u64>(),
+    ];
+    // SAFETY: both pointers are to locals of the stated size.
+    unsafe { raw(libc::SYS_rt_sigprocmask, &args) };
+    old
+}
+
+/// Runs `work` with every signal blocked.
+pub fn without_signals<R>(work: impl FnOnce() -> R) -> R {
+    let mask = set_signal_mask(u64::MAX);
+    let result = work();
+    set_signal_mask(mask);
+    result
+}
+
+/// Unix time in nanoseconds.
+#[inline]
+pub fn now_ns() -> u64 {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `time` is writable. libc only forwards to the vDSO, which uses no vector register.
+    unsafe { libc::clock_gettime(libc::CLOCK_REALTIME, &mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// Reads a small file, such as one under /proc. Unlike `std::fs`, it is no cancellation point.
+pub fn read_file(path: &str) -> Result<Vec<u8>, Errno> {
+    let path = [path.as_bytes(), b"\0"].concat();
+    let flags = (libc::O_RDONLY | libc::O_CLOEXEC) as usize;
+    let args = [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags];
+    // SAFETY: the path ends with a NUL.
+    let file = unsafe { call(libc::SYS_openat, &args) }?;
+    let mut contents = Vec::new();
+    let mut part = [0u8; PAGE];
+    let outcome = loop {
+        // SAFETY: `part` has room for what is asked.
+        match unsafe { call(libc::SYS_read, &[file, part.as_mut_ptr() as usize, PAGE]) } {
+            Ok(0) => break Ok(contents),
+            Ok(count) => contents.extend_from_slice(&part[..count]),
+            Err(Errno(libc::EINTR)) => {}
+            Err(error) => break Err(error),
+        }
+    };
+    // SAFETY: the descriptor is ours.
+    unsafe { raw(libc::SYS_close, &[file]) };
+    outcome
+}
+
+/// Writes one line to the program's stderr.
+pub fn complain(message: &str) {
+    let line = format!("memwatch: {message}\n");
+    // SAFETY: the kernel only reads the line.
+    unsafe { raw(libc::SYS_write, &[2, line.as_ptr() as usize, line.len()]) };
+}

@@ -1,0 +1,143 @@
+//! The code that a diverted instruction jumps to. It either runs the instruction itself or enters the
+//! gate, and uses neither the stack nor the flags on the way.
+
+use std::mem::offset_of;
+use std::ops::Range;
+
+use iced_x86::{Code, Instruction, MemoryOperand, Register};
+
+use super::assembler::Assembler;
+use super::gate;
+use super::registers::{RAX, RCX, Registers};
+use crate::runtime::local::{Local, StubSlots};
+
+/// More than any stub needs.
+pub const MOST_BYTES: usize = 192;
+
+const SYSCALL: [u8; 2] = [0x0f, 0x05];
+const BUSY: usize = offset_of!(Local, busy);
+const RAX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rax);
+const RCX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rcx);
+const ADDRESS_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, address);
+
+/// What each part of a stub means for a thread that is interrupted there.
+#[derive(Debug, Clone, Default)]
+pub struct Layout {
+    pub code: Range<usize>,
+    /// Where rax and rcx are in the stub slots.
+    borrowed: [Range<usize>; 2],
+    /// The instruction itself.
+    pub native: usize,
+    /// Where the instruction is done.
+    done: usize,
+    /// A second `syscall` for vfork, and what follows it. The child may leave the thread busy.
+    pub vfork: Range<usize>,
+}
+
+impl Layout {
+    /// Whether a thread at `ip` has come back from vfork, and has yet to clear `busy`.
+    pub fn returned_from_vfork(&self, ip: usize) -> bool {
+        self.vfork.contains(&ip) && ip != self.vfork.start
+    }
+
+    /// Moves a thread from inside the stub to the same point in the program: before or after `site`.
+    pub fn leave(&self, site: &Range<usize>, registers: &mut Registers, slots: StubSlots) {
+        let ip = registers.ip;
+        if self.borrowed.iter().any(|part| part.contains(&ip)) {
+            registers.general[RAX] = slots.rax;
+            registers.general[RCX] = slots.rcx;
+        }
+        let is_done = ip == self.done || self.returned_from_vfork(ip);
+        registers.ip = if is_done { site.end } else { site.start };
+    }
+}
+
+fn borrow_registers(code: &mut Assembler) {
+    code.save(RAX_SLOT, RAX);
+    code.save(RCX_SLOT, RCX);
+}
+
+fn enter_gate(code: &mut Assembler, site: usize) {
+    code.load_constant(RAX, site);
+    code.load_constant(RCX, gate::entry());
+    code.save_constant_32(BUSY, 1);
+    code.bytes(&[0xff, 0xe1]); // jmp rcx
+}
+
+/// The stub for a `syscall`, and for the `mov eax, number` before it if that is where the jump is.
+/// `site` is what the gate gets; `next` is the address after the `syscall`.
+pub fn for_syscall(code: &mut Assembler, number: Option<u32>, site: usize, next: usize) -> Layout {
+    let mut layout = Layout::default();
+    let start = code.here();
+    if let Some(number) = number {
+        code.bytes(&[0xb8]);
+        code.bytes(&number.to_le_bytes());
+    }
+    borrow_registers(code);
+    code.load_32(RCX, BUSY);
+    let idle = code.if_rcx_is_zero();
+    layout.native = code.here();
+    code.bytes(&SYSCALL);
+    layout.done = code.here();
+    code.jump(next);
+
+    let vfork = code.here();
+    code.bytes(&SYSCALL);
+    code.save_constant_32(BUSY, 0);
+    code.jump(next);
+    layout.vfork = vfork..code.here();
+
+    code.land(idle);
+    enter_gate(code, site);
+    layout.borrowed[0] = layout.vfork.end..code.here();
+    layout.code = start..code.here();
+    layout
+}
+
+/// The place of an address in a filter of 65,536 bytes, as [`for_store`] computes it.
+pub fn filter_index(address: usize) -> usize {
+    usize::from(((address >> 12) as u16).swap_bytes())
+}
+
+/// The stub for an instruction that stores to its one explicit memory operand. It enters the gate
+/// only when the byte for that address in `filter` is not zero.
+pub fn for_store(code: &mut Assembler, instruction: &Instruction, filter: usize, site: usize) -> Option<Layout> {
+    let mut layout = Layout::default();
+    let start = code.here();
+    borrow_registers(code);
+    let borrowed = code.here();
+    let operand = MemoryOperand::with_base_index_scale_displ_size(
+        instruction.memory_base(),
+        instruction.memory_index(),
+        instruction.memory_index_scale(),
+        instruction.memory_displacement64() as i64,
+        instruction.memory_displ_size(),
+    );
+    code.instruction(&Instruction::with2(Code::Lea_r64_m, Register::RCX, operand).ok()?)?;
+    code.save(ADDRESS_SLOT, RCX);
+    // Bits 12 to 27, moved down without a shift, which would change the flags.
+    code.bytes(&[0x8d, 0x0c, 0x09]); // lea ecx, [rcx + rcx]
+    code.bytes(&[0x8d, 0x0c, 0xcd, 0, 0, 0, 0]); // lea ecx, [rcx * 8]
+    code.bytes(&[0x0f, 0xc9]); // bswap ecx
+    code.bytes(&[0x0f, 0xb7, 0xc9]); // movzx ecx, cx
+    code.load_constant(RAX, filter);
+    code.bytes(&[0x0f, 0xb6, 0x0c, 0x08]); // movzx ecx, byte [rax + rcx]
+    let unwatched = code.if_rcx_is_zero();
+    code.load_32(RCX, BUSY);
+    let idle = code.if_rcx_is_zero();
+
+    code.land(unwatched);
+    code.load(RAX, RAX_SLOT);
+    code.load(RCX, RCX_SLOT);
+    layout.native = code.here();
+    code.instruction(instruction)?;
+    layout.done = code.here();
+    code.jump(instruction.next_ip() as usize);
+
+    code.land(idle);
+    let entering = code.here();
+    enter_gate(code, site);
+    layout.borrowed = [borrowed..layout.native, entering..code.here()];
+    layout.code = start..code.here();
+    Some(layout)
+}

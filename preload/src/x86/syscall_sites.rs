@@ -1,0 +1,156 @@
+//! Finds the `syscall` instructions in machine code. Pure functions.
+
+use std::ops::Range;
+
+use iced_x86::{Code, FlowControl, Instruction, Mnemonic, OpKind, Register};
+
+use super::instructions;
+
+pub const SYSCALL_LEN: usize = 2;
+pub const SETUP_LEN: usize = 5;
+
+/// glibc ends `clone`'s unwind entry just before its `syscall`.
+const PAST_FUNCTION: usize = 16;
+
+/// How far back decoding starts where no function is known. Decoders fall into step well within it.
+const LEAD_IN: usize = 48;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SyscallSite {
+    pub address: usize,
+    /// Known when the instruction before sets it, and no branch leads past that instruction.
+    pub number: Option<u32>,
+    /// That instruction is a five-byte `mov eax`, so a jump fits in its place.
+    pub follows_setup: bool,
+}
+
+/// How far to trust bytes that no unwind entry covers; they may be data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Uncharted {
+    /// Only after an instruction that sets a plausible call number.
+    Doubtful,
+    /// All of it is code, as in a Go program.
+    Code,
+}
+
+fn number_set_by(instruction: &Instruction) -> Option<u32> {
+    let target = instruction.op0_register();
+    if !matches!(target, Register::EAX | Register::RAX) {
+        return None;
+    }
+    match (instruction.mnemonic(), instruction.op1_kind()) {
+        (Mnemonic::Xor, OpKind::Register) if instruction.op1_register() == target => Some(0),
+        (Mnemonic::Mov, OpKind::Immediate32 | OpKind::Immediate32to64 | OpKind::Immediate64) => {
+            u32::try_from(instruction.immediate(1)).ok().filter(|&number| number < 1024)
+        }
+        _ => None,
+    }
+}
+
+fn site(address: usize, before: Option<&Instruction>) -> SyscallSite {
+    SyscallSite {
+        address,
+        number: before.and_then(number_set_by),
+        follows_setup: before.is_some_and(|before| {
+            before.code() == Code::Mov_r32_imm32 && before.len() == SETUP_LEN && number_set_by(before).is_some()
+        }),
+    }
+}
+
+/// The sites in one function, which starts at `address`.
+pub fn in_function(code: &[u8], address: usize) -> Vec<SyscallSite> {
+    let mut sites = Vec::new();
+    let mut branch_targets = Vec::new();
+    let mut before = None;
+    for instruction in instructions(code, address).take_while(|found| !found.is_invalid()) {
+        if instruction.code() == Code::Syscall && instruction.len() == SYSCALL_LEN {
+            sites.push(site(instruction.ip() as usize, before.as_ref()));
+        } else if instruction.flow_control() != FlowControl::Next {
+            branch_targets.push(instruction.near_branch_target() as usize);
+        }
+        before = Some(instruction);
+    }
+    for found in &mut sites {
+        if branch_targets.contains(&found.address) {
+            *found = site(found.address, None);
+        }
+    }
+    sites
+}
+
+fn in_uncharted(code: &[u8], address: usize, at: usize, trust: Uncharted) -> Option<SyscallSite> {
+    let path_from = |start: usize| {
+        let path: Vec<_> = instructions(&code[start..at + SYSCALL_LEN], address + start).collect();
+        (path.last()?.ip() as usize == address + at).then_some(path)
+    };
+    let first = at.saturating_sub(LEAD_IN);
+    let paths: Vec<_> = (first..at.min(first + 8)).map(path_from).collect::<Option<_>>()?;
+    let mut recent = paths.first()?.iter().rev().skip(1).take(8);
+    let before = recent.clone().next();
+    let plausible = recent.clone().all(|instruction| !instruction.is_invalid())
+        && (trust == Uncharted::Code || recent.any(|instruction| number_set_by(instruction).is_some()));
+    plausible.then(|| site(address + at, before))
+}
+
+/// The sites in `code`, which stands at `address`. `function_before` gives the function that starts
+/// last at or before an address.
+pub fn find(
+    code: &[u8],
+    address: usize,
+    function_before: impl Fn(usize) -> Option<Range<usize>>,
+    trust: Uncharted,
+) -> Vec<SyscallSite> {
+    let mut sites = Vec::new();
+    let mut decoded_to = 0;
+    for at in memchr::memmem::find_iter(code, &[0x0f, 0x05]) {
+        if at < decoded_to {
+            continue;
+        }
+        let function = function_before(address + at)
+            .filter(|function| function.start >= address && address + at < function.end + PAST_FUNCTION);
+        let Some(function) = function else {
+            sites.extend(in_uncharted(code, address, at, trust));
+            continue;
+        };
+        let end = (function.end - address).max(at + SYSCALL_LEN).min(code.len());
+        let found = in_function(&code[function.start - address..end], function.start);
+        sites.extend(found.into_iter().filter(|site| site.address >= address + at));
+        decoded_to = end;
+    }
+    sites
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn numbers(code: &[u8], charted: bool) -> Vec<(usize, Option<u32>, bool)> {
+        let function = |_| charted.then_some(0..code.len());
+        find(code, 0, function, Uncharted::Doubtful)
+            .iter()
+            .map(|site| (site.address, site.number, site.follows_setup))
+            .collect()
+    }
+
+    #[test]
+    fn bytes_inside_another_instruction_are_no_site() {
+        // mov ecx, 0x050f; mov eax, 59; syscall; xor eax, eax; syscall
+        let code = [0xb9, 0x0f, 0x05, 0, 0, 0xb8, 59, 0, 0, 0, 0x0f, 0x05, 0x31, 0xc0, 0x0f, 0x05];
+        assert_eq!(numbers(&code, true), [(10, Some(59), true), (14, Some(0), false)]);
+    }
+
+    #[test]
+    fn a_branch_to_the_syscall_hides_its_number() {
+        // mov eax, 1; again: syscall; jmp again
+        let code = [0xb8, 1, 0, 0, 0, 0x0f, 0x05, 0xeb, 0xfc];
+        assert_eq!(numbers(&code, true), [(5, None, false)]);
+    }
+
+    #[test]
+    fn uncharted_bytes_need_a_call_number() {
+        let padding = [0x90; 64];
+        let real = [&padding[..], &[0x31, 0xc0, 0x0f, 0x05]].concat();
+        assert_eq!(numbers(&real, false), [(66, Some(0), false)]);
+        assert_eq!(numbers(&[&padding[..], &[0x0f, 0x05]].concat(), false), []);
+    }
+}
