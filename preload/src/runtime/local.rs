@@ -41,8 +41,8 @@ pub struct Local {
     pub before_vfork: Cell<u64>,
     /// The thread is one of memwatch's own.
     pub is_own_thread: Cell<bool>,
-    /// A library hook is running, so calls that it makes itself are not the program's.
-    pub in_hook: Cell<bool>,
+    /// A guarded access or the copy of an instruction has faulted since this was last cleared.
+    pub has_faulted: Cell<bool>,
     /// Stack pages that are known to be readable.
     pub readable_stack: Cell<(usize, usize)>,
     /// The thread's id, and the process in which it was read.
@@ -60,8 +60,6 @@ pub const VFORKED: u64 = 1 << (libc::SIGKILL - 1);
 pub struct StubSlots {
     pub rax: usize,
     pub rcx: usize,
-    /// The address that the diverted instruction stores to.
-    pub address: usize,
 }
 
 // The initial-exec model, which stable Rust cannot ask for, gives one fixed offset for all threads.

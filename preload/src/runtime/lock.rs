@@ -1,6 +1,6 @@
 //! Locks that are safe in signal handlers, because holding one keeps the program's handlers waiting.
 //!
-//! Take them in this order: any [`ForkResetLock`], the recorder, then the leaf locks (plans, code,
+//! Take them in this order: any [`ForkResetLock`], the state, then the leaf locks (plans, code,
 //! signal actions, threads), then the allocator.
 
 use std::cell::UnsafeCell;
@@ -89,13 +89,19 @@ impl RawLock {
         self.place_among_held().is_some()
     }
 
+    /// # Safety
+    /// The holder, if any, did not survive a fork.
+    pub unsafe fn break_open(&self) {
+        self.0.store(FREE, Ordering::Release);
+    }
+
     pub fn is_held(&self) -> bool {
         self.0.load(Ordering::Relaxed) != FREE
     }
 }
 
 /// A lock that fork takes too, so that the child finds the value whole. Code that holds one calls
-/// nothing in the program or its libraries. List each in `lifecycle::fork`.
+/// nothing in the program or its libraries. List each in `state::LOCKS`.
 pub struct Lock<T> {
     pub raw: RawLock,
     value: UnsafeCell<T>,
@@ -203,8 +209,10 @@ impl<T: Default> ForkResetLock<T> {
         if last != process::id() && self.inner.raw.is_held() && !self.inner.raw.is_mine() {
             // SAFETY: the holder did not survive the fork, and other threads wait for this check.
             // The old value may be half changed, so it is leaked and not dropped.
-            unsafe { self.inner.value.get().write(None) };
-            self.inner.raw.0.store(FREE, Ordering::Release);
+            unsafe {
+                self.inner.value.get().write(None);
+                self.inner.raw.break_open();
+            }
         }
         self.process.store(process::id(), Ordering::Release);
     }

@@ -5,6 +5,10 @@ pub mod guarded;
 mod intrinsics;
 pub mod local;
 pub mod lock;
+pub mod maps;
+pub mod own_thread;
+#[cfg(not(test))]
+mod private_libc;
 pub mod process;
 pub mod shelter;
 pub mod sys;

@@ -1,6 +1,6 @@
 //! Which process this is. fork changes that, and vfork lends our memory to another.
 
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32, Ordering};
 
 use super::sys;
 
@@ -44,4 +44,13 @@ pub fn id() -> u32 {
 /// Whether the caller is another process that shares our memory until it execs or exits.
 pub fn is_vfork_child() -> bool {
     id() != sys::getpid()
+}
+
+/// Whether the caller is certainly the only thread.
+pub fn is_single_threaded() -> bool {
+    unsafe extern "C" {
+        static __libc_single_threaded: AtomicU8;
+    }
+    // SAFETY: libc defines this byte.
+    unsafe { __libc_single_threaded.load(Ordering::Relaxed) != 0 && super::own_thread::count() == 0 }
 }

@@ -84,7 +84,7 @@ pub unsafe fn on_stack<R, F: FnOnce() -> R>(stack: usize, work: F) -> Option<R> 
     }
 
     let local = local::get();
-    let (busy, locks, in_hook) = (local.busy.get(), local.lock_count.get(), local.in_hook.get());
+    let (busy, locks) = (local.busy.get(), local.lock_count.get());
     let errno = errno();
     let mut job = Job(Some(work), None);
     // SAFETY: the caller vouches for the stack, and `start` matches the job's type.
@@ -92,7 +92,6 @@ pub unsafe fn on_stack<R, F: FnOnce() -> R>(stack: usize, work: F) -> Option<R> 
     if job.1.is_none() {
         release_locks_above(local, locks);
         local.busy.set(busy);
-        local.in_hook.set(in_hook);
         FAILURES.fetch_add(1, Ordering::Relaxed);
     }
     set_errno(errno);

@@ -15,9 +15,7 @@ pub struct Errno(pub c_int);
 
 impl std::fmt::Display for Errno {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        // `strerror` may allocate from the program's heap; the kind's text does not.
-        let kind = std::io::Error::from_raw_os_error(self.0).kind();
-        write!(f, "{kind} (errno {})", self.0)
+        std::io::Error::from_raw_os_error(self.0).fmt(f)
     }
 }
 
@@ -135,6 +133,16 @@ pub fn map(len: usize) -> Result<usize, Errno> {
     map_at(0, len, READ_WRITE, PRIVATE)
 }
 
+/// Moves a mapping to `target`, in the place of what is there.
+///
+/// # Safety
+/// Whatever uses either range must cope with that.
+pub unsafe fn move_mapping(source: usize, target: &Range<usize>) -> Result<(), Errno> {
+    let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
+    // SAFETY: the caller's promise.
+    unsafe { call(libc::SYS_mremap, &[source, target.len(), target.len(), flags, target.start]) }.map(drop)
+}
+
 /// # Safety
 /// Nothing may use the range afterwards.
 pub unsafe fn unmap(start: usize, len: usize) {
@@ -168,17 +176,26 @@ pub fn sleep(duration: Duration) {
     unsafe { raw(libc::SYS_nanosleep, &[time.as_ptr() as usize]) };
 }
 
-/// Sleeps while `word` holds `expected`. It may return early.
-pub fn futex_wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+fn wait_on(word: &AtomicU32, flags: c_int, expected: u32, timeout: Option<Duration>) {
     let time = timeout.map(timespec);
     let args = [
         word.as_ptr() as usize,
-        (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize,
+        (libc::FUTEX_WAIT | flags) as usize,
         expected as usize,
         time.as_ref().map_or(0, |time| time.as_ptr() as usize),
     ];
     // SAFETY: the kernel only reads the word and the time.
     unsafe { raw(libc::SYS_futex, &args) };
+}
+
+/// Sleeps while `word` holds `expected`. It may return early.
+pub fn futex_wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    wait_on(word, libc::FUTEX_PRIVATE_FLAG, expected, timeout);
+}
+
+/// [`futex_wait`], for a word that the kernel itself wakes.
+pub fn shared_futex_wait(word: &AtomicU32, expected: u32, timeout: Duration) {
+    wait_on(word, 0, expected, Some(timeout));
 }
 
 pub fn futex_wake(word: &AtomicU32, count: i32) {
@@ -221,13 +238,21 @@ pub fn now_ns() -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
+pub fn open(path: &[u8], flags: c_int) -> Result<usize, Errno> {
+    let path = [path, b"\0"].concat();
+    let flags = (flags | libc::O_CLOEXEC) as usize;
+    // SAFETY: the path ends with a NUL.
+    unsafe { call(libc::SYS_openat, &[libc::AT_FDCWD as usize, path.as_ptr() as usize, flags]) }
+}
+
+pub fn close(descriptor: usize) {
+    // SAFETY: callers close only what they opened.
+    unsafe { raw(libc::SYS_close, &[descriptor]) };
+}
+
 /// Reads a small file, such as one under /proc. Unlike `std::fs`, it is no cancellation point.
 pub fn read_file(path: &str) -> Result<Vec<u8>, Errno> {
-    let path = [path.as_bytes(), b"\0"].concat();
-    let flags = (libc::O_RDONLY | libc::O_CLOEXEC) as usize;
-    let args = [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags];
-    // SAFETY: the path ends with a NUL.
-    let file = unsafe { call(libc::SYS_openat, &args) }?;
+    let file = open(path.as_bytes(), libc::O_RDONLY)?;
     let mut contents = Vec::new();
     let mut part = [0u8; PAGE];
     let outcome = loop {
@@ -239,9 +264,16 @@ pub fn read_file(path: &str) -> Result<Vec<u8>, Errno> {
             Err(error) => break Err(error),
         }
     };
-    // SAFETY: the descriptor is ours.
-    unsafe { raw(libc::SYS_close, &[file]) };
+    close(file);
     outcome
+}
+
+/// One line of what /proc says about a thread of this process.
+pub fn status_field(tid: u32, name: &str) -> Option<String> {
+    let status = read_file(&format!("/proc/self/task/{tid}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    value.map(|value| value.trim().to_owned())
 }
 
 /// Writes one line to the program's stderr.
@@ -249,4 +281,8 @@ pub fn complain(message: &str) {
     let line = format!("memwatch: {message}\n");
     // SAFETY: the kernel only reads the line.
     unsafe { raw(libc::SYS_write, &[2, line.as_ptr() as usize, line.len()]) };
+}
+
+pub fn exists(path: &[u8]) -> bool {
+    open(path, libc::O_PATH).map(close).is_ok()
 }

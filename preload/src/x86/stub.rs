@@ -4,7 +4,7 @@
 use std::mem::offset_of;
 use std::ops::Range;
 
-use iced_x86::{Code, Instruction, MemoryOperand, Register};
+use iced_x86::{Code, Instruction, MemoryOperand, OpKind, Register};
 
 use super::assembler::Assembler;
 use super::gate;
@@ -18,7 +18,6 @@ const SYSCALL: [u8; 2] = [0x0f, 0x05];
 const BUSY: usize = offset_of!(Local, busy);
 const RAX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rax);
 const RCX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rcx);
-const ADDRESS_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, address);
 
 /// What each part of a stub means for a thread that is interrupted there.
 #[derive(Debug, Clone, Default)]
@@ -99,22 +98,32 @@ pub fn filter_index(address: usize) -> usize {
     usize::from(((address >> 12) as u16).swap_bytes())
 }
 
-/// The stub for an instruction that stores to its one explicit memory operand. It enters the gate
+fn is_plain_operand(instruction: &Instruction) -> bool {
+    instruction.op_kinds().any(|kind| kind == OpKind::Memory)
+        && !matches!(instruction.memory_segment(), Register::FS | Register::GS)
+        && !instruction.is_stack_instruction()
+        && !instruction.is_vsib()
+}
+
+/// The stub for an instruction that stores to its memory operand, or for a string store. It enters the gate
 /// only when the byte for that address in `filter` is not zero.
 pub fn for_store(code: &mut Assembler, instruction: &Instruction, filter: usize, site: usize) -> Option<Layout> {
     let mut layout = Layout::default();
     let start = code.here();
     borrow_registers(code);
     let borrowed = code.here();
-    let operand = MemoryOperand::with_base_index_scale_displ_size(
-        instruction.memory_base(),
-        instruction.memory_index(),
-        instruction.memory_index_scale(),
-        instruction.memory_displacement64() as i64,
-        instruction.memory_displ_size(),
-    );
+    let operand = match instruction.op0_kind() {
+        OpKind::MemoryESRDI => MemoryOperand::with_base(Register::RDI),
+        _ if is_plain_operand(instruction) => MemoryOperand::with_base_index_scale_displ_size(
+            instruction.memory_base(),
+            instruction.memory_index(),
+            instruction.memory_index_scale(),
+            instruction.memory_displacement64() as i64,
+            instruction.memory_displ_size(),
+        ),
+        _ => return None,
+    };
     code.instruction(&Instruction::with2(Code::Lea_r64_m, Register::RCX, operand).ok()?)?;
-    code.save(ADDRESS_SLOT, RCX);
     // Bits 12 to 27, moved down without a shift, which would change the flags.
     code.bytes(&[0x8d, 0x0c, 0x09]); // lea ecx, [rcx + rcx]
     code.bytes(&[0x8d, 0x0c, 0xcd, 0, 0, 0, 0]); // lea ecx, [rcx * 8]

@@ -1,0 +1,39 @@
+//! Diverts the entries of library functions to hooks.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::{Code, Writable};
+use crate::modules::bytes_at;
+use crate::x86::detour;
+
+impl Code {
+    /// Lets the entries of these functions be changed while the result lives.
+    pub fn open_functions(functions: impl Iterator<Item = Range<usize>>) -> Option<Writable> {
+        Self::writable(functions.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?)
+    }
+
+    /// Sends calls of `function` to the detour entry with `hook`. Before any can come, `original`
+    /// holds the address at which the function's own code goes on.
+    pub fn divert_function(&mut self, function: Range<usize>, hook: usize, original: &AtomicUsize, is_running: bool) -> Option<()> {
+        self.withdraw_stores_quietly(function.clone());
+        // SAFETY: it is a function of a loaded module.
+        let moved = detour::prologue(unsafe { bytes_at(&function) }, function.start, is_running)?;
+        let len = moved.iter().map(|instruction| instruction.len()).sum();
+        let entry = self.generate(Some(function.start), detour::MOST_BYTES, |code| {
+            original.store(code.here(), Ordering::Release);
+            detour::write_moved(code, &moved)?;
+            let entry = code.here();
+            detour::write_entry(code, hook);
+            Some(entry)
+        })?;
+        self.divert(function.start, len, entry, None, is_running).then_some(())
+    }
+
+    /// As `withdraw_stores`, in code that is writable and must stay so.
+    fn withdraw_stores_quietly(&mut self, range: Range<usize>) {
+        let stores = self.patches_over(range).filter(|(_, patch)| patch.is_store());
+        let stores: Vec<_> = stores.map(|(address, _)| address).collect();
+        stores.into_iter().rev().for_each(|address| self.withdraw(address));
+    }
+}

@@ -1,0 +1,57 @@
+//! A diverted instruction, and what happens when its stub enters the gate.
+
+use std::ops::Range;
+
+use crate::runtime::{local, shelter};
+use crate::watch::plan::Plan;
+use crate::watch::replay;
+use crate::x86::stub::Layout;
+use crate::x86::vectors::Vectors;
+use crate::{signals, syscalls};
+
+pub struct Site {
+    /// The instruction; for a system call, also the one before it that sets the number.
+    pub range: Range<usize>,
+    pub layout: Layout,
+    pub kind: Kind,
+}
+
+pub enum Kind {
+    Store(Plan),
+    Syscall,
+}
+
+impl Site {
+    pub fn is_store(&self) -> bool {
+        matches!(self.kind, Kind::Store(_))
+    }
+}
+
+/// The gate calls this with the thread busy, and then goes on with the registers in its frame.
+pub extern "C" fn entered(site: &'static Site) {
+    let local = local::get();
+    signals::equip_thread();
+    // SAFETY: the frame is this call's until the gate is left.
+    let registers = unsafe { &mut *local.frame.get() };
+    registers.ip = site.range.start;
+    match &site.kind {
+        Kind::Store(plan) => {
+            let vectors = Vectors::Live(local.xmm.get());
+            // SAFETY: it stays on this stack.
+            let outcome = unsafe { shelter::on_stack(0, || replay::recorded(plan, registers, vectors)) };
+            if outcome != Some(replay::Outcome::Done) {
+                registers.ip = site.layout.native;
+            }
+        }
+        Kind::Syscall => {
+            // While nothing is watched, a handler of the program can interrupt us and use the frame.
+            let mut own = *registers;
+            // SAFETY: as above.
+            if unsafe { shelter::on_stack(0, || syscalls::perform(site, &mut own)) }.is_none() {
+                own.ip = site.layout.native;
+            }
+            // SAFETY: as above.
+            unsafe { local.frame.get().write(own) };
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Finds the id of the container that the process runs in.
+
+use crate::runtime::sys;
+
+const ID_LEN: usize = 64;
+
+pub fn id() -> Option<String> {
+    let groups = sys::read_file("/proc/self/cgroup").ok()?;
+    let groups = String::from_utf8_lossy(&groups);
+    // A private cgroup namespace hides the path, but the runtime's mounts still name the container.
+    let from_mounts = || {
+        let is_container = ["/.dockerenv", "/run/.containerenv"].iter().any(|path| sys::exists(path.as_bytes()));
+        let mounts = is_container.then(|| sys::read_file("/proc/self/mountinfo"))?.ok()?;
+        let mounts = String::from_utf8_lossy(&mounts);
+        mounts.lines().filter(|line| line.contains(" /etc/hostname ")).find_map(last_id)
+    };
+    groups.lines().find_map(last_id).or_else(from_mounts)
+}
+
+/// Docker, Podman, containerd and CRI-O all name a container by 64 hex digits.
+fn last_id(line: &str) -> Option<String> {
+    let mut words = line.rsplit(|letter: char| !letter.is_ascii_alphanumeric());
+    let id = words.find(|word| word.len() == ID_LEN && word.bytes().all(|byte| byte.is_ascii_hexdigit()));
+    id.map(str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_id_is_found_as_each_runtime_writes_it() {
+        let id = "3f".repeat(32);
+        for line in [
+            format!("12:memory:/docker/{id}"),
+            format!("0::/system.slice/docker-{id}.scope"),
+            format!("0::/machine.slice/libpod-{id}.scope/container"),
+            format!("0::/kubepods.slice/kubepods-pod12ab_34.slice/cri-containerd-{id}.scope"),
+        ] {
+            assert_eq!(last_id(&line), Some(id.clone()));
+        }
+        assert_eq!(last_id("0::/user.slice/user-1000.slice/session-2.scope"), None);
+    }
+}

@@ -1,0 +1,275 @@
+//! Writes this process's records to its ring.
+
+pub mod collector;
+mod container;
+mod stacks;
+
+use std::hash::BuildHasher;
+
+use memwatch_core::config::Keyword;
+use memwatch_core::ring::Producer;
+use memwatch_core::ring::record::{Body, NO_STACK, ProcessStart, RECORD_TAG, Record, StackKey};
+use memwatch_core::sql::Observation;
+use rustc_hash::{FxBuildHasher, FxHashSet};
+pub use stacks::Place;
+use stacks::Stacks;
+
+use crate::hooks::call::Call;
+use crate::modules::Module;
+use crate::runtime::{local, process, shelter, sys};
+use crate::{settings, state};
+
+/// Past this many different diagnostics, each code is reported only once more.
+const MOST_DIAGNOSTICS: usize = 1000;
+
+enum Ring {
+    Unopened,
+    Open(Producer),
+    /// It could not be made, or the process's log has ended.
+    Closed,
+}
+
+pub struct Recorder {
+    ring: Ring,
+    /// Changes when what the ring was told no longer counts. Never zero.
+    pub epoch: u32,
+    is_forked: bool,
+    modules: Vec<Module>,
+    /// How many of the modules the ring was told of.
+    announced: usize,
+    stacks: Option<Box<Stacks>>,
+    reported: FxHashSet<u64>,
+    message: Vec<u8>,
+    collector: collector::Minder,
+}
+
+/// Reports something that was not seen, or not exactly. Each message is logged once per process.
+pub fn diagnose(code: &str, message: impl Into<String>) {
+    state::lock().recorder.diagnose(code, message);
+}
+
+/// Logs what a database library was seen to do, with the stack of its caller.
+pub fn emit_sql(call: &Call, observation: Observation) {
+    let recorder = &mut state::lock().recorder;
+    let stack = recorder.stack_of_depth(call.place(), settings::options().stack_depth.max(1));
+    recorder.emit(Body::Sql { stack, observation });
+}
+
+impl Recorder {
+    pub const fn new() -> Self {
+        Self {
+            ring: Ring::Unopened,
+            epoch: 1,
+            is_forked: false,
+            modules: Vec::new(),
+            announced: 0,
+            stacks: None,
+            reported: FxHashSet::with_hasher(FxBuildHasher),
+            message: Vec::new(),
+            collector: collector::Minder::new(),
+        }
+    }
+
+    /// Makes the ring, unless that has been tried.
+    #[inline]
+    pub fn open(&mut self) -> Option<&mut Producer> {
+        if let Ring::Unopened = self.ring {
+            self.create_ring();
+        }
+        match &mut self.ring {
+            Ring::Open(producer) => Some(producer),
+            _ => None,
+        }
+    }
+
+    #[cold]
+    fn create_ring(&mut self) {
+        let (settings, pid) = (settings::started(), process::id());
+        self.ring = match shelter::with_libc(|| Producer::create(&settings.run, &settings.control, pid)) {
+            Ok(producer) => Ring::Open(producer),
+            Err(error) => {
+                sys::complain(&format!("process {pid} is not logged: cannot write in {:?}: {error}", settings.run.path()));
+                Ring::Closed
+            }
+        };
+        let start = ProcessStart {
+            // SAFETY: it takes nothing and changes nothing.
+            ppid: unsafe { sys::raw(libc::SYS_getppid, &[]) } as u32,
+            argv: settings.argv.clone(),
+            executable: self.modules.first().map(|module| module.path.clone()).unwrap_or_default(),
+            engine: settings.engine.word().into(),
+            container_id: container::id(),
+            forked: self.is_forked,
+        };
+        self.emit_quietly(Body::ProcessStart(start));
+    }
+
+    /// Appends a message, and sees to it that someone will collect it.
+    #[inline]
+    pub fn push(&mut self, parts: &[&[u8]]) {
+        self.open();
+        if let Ring::Open(producer) = &mut self.ring {
+            self.collector.mind(producer);
+            if !producer.push(parts) {
+                self.forget_announcements();
+            }
+        }
+    }
+
+    pub fn emit(&mut self, body: Body) {
+        let message = self.encode(body);
+        self.push(&[&message]);
+        self.message = message;
+    }
+
+    /// For the records that every process has. They alone are no reason to start a thread.
+    pub fn emit_quietly(&mut self, body: Body) {
+        self.open();
+        let message = self.encode(body);
+        if let Ring::Open(producer) = &mut self.ring {
+            producer.push(&[&message]);
+        }
+        self.message = message;
+    }
+
+    fn encode(&mut self, body: Body) -> Vec<u8> {
+        let mut message = std::mem::take(&mut self.message);
+        message.clear();
+        message.shrink_to(1 << 20);
+        message.push(RECORD_TAG);
+        let record = Record { ts_ns: sys::now_ns(), tid: local::get().tid(), body };
+        postcard::to_extend(&record, message).expect("records have an encoding")
+    }
+
+    pub fn diagnose(&mut self, code: &str, message: impl Into<String>) {
+        let message = message.into();
+        let is_crowded = self.reported.len() >= MOST_DIAGNOSTICS;
+        let detail = if is_crowded { "" } else { &message };
+        if self.reported.insert(FxBuildHasher.hash_one((code, detail))) {
+            self.emit(Body::Diagnostic { code: code.into(), message });
+        }
+    }
+
+    #[inline]
+    pub fn count_skipped(&mut self) {
+        if let Some(producer) = self.open() {
+            producer.count_skipped(1);
+        }
+    }
+
+    pub fn modules(&self) -> &[Module] {
+        &self.modules
+    }
+
+    pub fn module_at(&self, address: usize) -> Option<&Module> {
+        self.modules.iter().find(|module| module.range.contains(&address))
+    }
+
+    /// `libfoo.so+0x1a2b`, for messages.
+    pub fn describe(&self, address: usize) -> String {
+        self.module_at(address).map_or(format!("{address:#x}"), |module| {
+            let name = String::from_utf8_lossy(module.file_name());
+            format!("{name}+{:#x}", address.wrapping_sub(module.bias))
+        })
+    }
+
+    pub fn add_module(&mut self, module: Module) {
+        if let Some(stacks) = &mut self.stacks {
+            stacks.add_module(&module);
+        }
+        self.modules.push(module);
+    }
+
+    pub fn remove_module(&mut self, start: usize) {
+        let Some(index) = self.modules.iter().position(|module| module.range.start == start) else {
+            return;
+        };
+        self.modules.remove(index);
+        if let Some(stacks) = &mut self.stacks {
+            stacks.remove_module(start);
+        }
+        if index < self.announced {
+            self.announced -= 1;
+            self.emit_quietly(Body::ModuleUnload { start: start as u64 });
+        }
+    }
+
+    /// Must precede any record that holds an address.
+    #[inline]
+    pub fn announce_modules(&mut self) {
+        if self.announced < self.modules.len() {
+            self.announce_new_modules();
+        }
+    }
+
+    #[cold]
+    fn announce_new_modules(&mut self) {
+        let first = std::mem::replace(&mut self.announced, self.modules.len());
+        for index in first..self.modules.len() {
+            self.emit(Body::ModuleLoad(self.modules[index].record()));
+        }
+    }
+
+    /// The stack at `place`, to the depth that the options ask for.
+    #[inline]
+    pub fn stack(&mut self, place: Place) -> StackKey {
+        self.stack_of_depth(place, settings::options().stack_depth)
+    }
+
+    #[inline]
+    pub fn stack_of_depth(&mut self, place: Place, depth: usize) -> StackKey {
+        self.announce_modules();
+        if depth == 0 {
+            return NO_STACK;
+        }
+        let (key, definition) = self.stacks().intern(place, depth);
+        if let Some(definition) = definition {
+            self.emit(definition);
+        }
+        key
+    }
+
+    /// The code addresses on the stack at `place`, innermost first.
+    pub fn unwind(&mut self, place: Place, depth: usize) -> &[u64] {
+        self.stacks().unwind(place, depth)
+    }
+
+    #[inline]
+    fn stacks(&mut self) -> &mut Stacks {
+        self.stacks.get_or_insert_with(|| Stacks::new(&self.modules))
+    }
+
+    /// After a lost record, which later ones may depend on.
+    #[cold]
+    fn forget_announcements(&mut self) {
+        self.announced = 0;
+        if let Some(stacks) = &mut self.stacks {
+            stacks.forget();
+        }
+    }
+
+    /// Starts over in a forked child. Its ring is made when there is something to say.
+    pub fn become_child(&mut self) {
+        self.ring = Ring::Unopened;
+        self.epoch += 1;
+        self.is_forked = true;
+        self.reported.clear();
+        self.collector.forget();
+        self.forget_announcements();
+    }
+
+    /// Without a launcher, gets all records so far into the log.
+    pub fn flush(&mut self, reason: collector::Stop) {
+        if let Ring::Open(producer) = &mut self.ring {
+            let executable = self.modules.first().map(Module::path);
+            self.collector.stop(producer, reason, executable);
+        }
+        if let collector::Stop::Exit { .. } = reason {
+            std::mem::forget(std::mem::replace(&mut self.ring, Ring::Closed));
+        }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self.ring, Ring::Closed)
+    }
+}

@@ -1,0 +1,164 @@
+//! Unwinds the program's stacks, and gives each different one a number.
+
+use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
+use framehop::{ExplicitModuleSectionInfo, FrameAddress, MustNotAllocateDuringUnwind, Unwinder};
+use memwatch_core::ring::record::{Body, StackKey};
+use rustc_hash::FxHashMap;
+
+use crate::modules::{self, Module};
+use crate::runtime::sys::{self, PAGE};
+use crate::runtime::{guarded, local};
+use crate::signals;
+use crate::x86::registers::{RBP, RSP, Registers};
+
+/// When this many are known, numbering starts over.
+const MOST_STACKS: usize = 1 << 15;
+
+/// Where unwinding starts.
+#[derive(Debug, Clone, Copy)]
+pub struct Place {
+    pub ip: usize,
+    pub sp: usize,
+    pub bp: usize,
+    /// `ip` is an instruction, and not a return address.
+    pub is_exact: bool,
+}
+
+impl Place {
+    #[inline]
+    pub fn of(registers: &Registers) -> Self {
+        Self { ip: registers.ip, sp: registers.general[RSP], bp: registers.general[RBP], is_exact: true }
+    }
+}
+
+pub struct Stacks {
+    unwinder: UnwinderX86_64<&'static [u8], MustNotAllocateDuringUnwind>,
+    cache: CacheX86_64<MustNotAllocateDuringUnwind>,
+    /// A flag for an exact first address, then the addresses.
+    frames: Vec<u64>,
+    known: FxHashMap<Box<[u64]>, StackKey>,
+}
+
+impl Stacks {
+    pub fn new(modules: &[Module]) -> Box<Self> {
+        let mut stacks = Box::new(Self {
+            unwinder: UnwinderX86_64::new(),
+            cache: CacheX86_64::new_in(),
+            frames: Vec::new(),
+            known: FxHashMap::default(),
+        });
+        modules.iter().for_each(|module| stacks.add_module(module));
+        stacks
+    }
+
+    pub fn add_module(&mut self, module: &Module) {
+        let Some([index, frames]) = module.unwind_sections() else {
+            return;
+        };
+        let place = |section: &[u8]| {
+            let start = (section.as_ptr() as usize).wrapping_sub(module.bias) as u64;
+            Some(start..start + section.len() as u64)
+        };
+        let sections = ExplicitModuleSectionInfo {
+            eh_frame_svma: place(frames),
+            eh_frame: Some(frames),
+            eh_frame_hdr_svma: place(index),
+            eh_frame_hdr: Some(index),
+            ..Default::default()
+        };
+        let range = module.range.start as u64..module.range.end as u64;
+        self.unwinder.add_module(framehop::Module::new(String::new(), range, module.bias as u64, sections));
+    }
+
+    pub fn remove_module(&mut self, start: usize) {
+        self.unwinder.remove_module(start as u64);
+        self.forget();
+    }
+
+    pub fn forget(&mut self) {
+        self.known.clear();
+    }
+
+    /// The stack's number, and the record that defines it if it is new.
+    #[inline]
+    pub fn intern(&mut self, place: Place, depth: usize) -> (StackKey, Option<Body>) {
+        self.unwind(place, depth);
+        if let Some(&key) = self.known.get(&self.frames[..]) {
+            return (key, None);
+        }
+        if self.known.len() == MOST_STACKS {
+            self.forget();
+        }
+        let key = self.known.len() as StackKey + 1;
+        self.known.insert(self.frames[..].into(), key);
+        let addresses = self.frames[1..].to_vec();
+        (key, Some(Body::Stack { key, starts_at_instruction: self.frames[0] != 0, addresses }))
+    }
+
+    /// Leaves out our own frames.
+    pub fn unwind(&mut self, mut place: Place, depth: usize) -> &[u64] {
+        let own = modules::own_range();
+        self.frames.clear();
+        self.frames.push((place.is_exact && !own.contains(&place.ip)).into());
+        let mut registers = UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
+        for _ in 0..2 * depth + 8 {
+            if !own.contains(&place.ip) {
+                // Past the first, each address is taken for one after its instruction.
+                let is_interrupted = place.is_exact && self.frames.len() > usize::from(self.frames[0] != 0);
+                self.frames.push(place.ip as u64 + u64::from(is_interrupted));
+                if self.frames.len() > depth {
+                    break;
+                }
+            } else if let Some(interrupted) = signals::interrupted_place(place.ip, registers.sp() as usize) {
+                place = interrupted;
+                registers = UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
+                continue;
+            }
+            let address = match place.is_exact {
+                true => Some(FrameAddress::from_instruction_pointer(place.ip as u64)),
+                false => FrameAddress::from_return_address(place.ip as u64),
+            };
+            let caller = address.and_then(|address| {
+                self.unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read_stack).ok()?
+            });
+            let Some(caller) = caller.filter(|&caller| caller >= PAGE as u64) else {
+                break;
+            };
+            (place.ip, place.is_exact) = (caller as usize, false);
+        }
+        &self.frames[1..]
+    }
+}
+
+#[inline]
+fn read_stack(address: u64) -> Result<u64, ()> {
+    let address = address as usize;
+    if !signals::are_ours() && !is_known_readable(address) {
+        return Err(());
+    }
+    // SAFETY: a fault is caught, or was ruled out.
+    unsafe { guarded::load(address) }.map_err(drop)
+}
+
+/// Remembers one run of readable pages for each thread: in practice, its stack.
+#[inline]
+fn is_known_readable(address: usize) -> bool {
+    const WIDEST_GAP: usize = 64 * PAGE;
+    let known = &local::get().readable_stack;
+    let (low, high) = known.get();
+    if (low..high.saturating_sub(7)).contains(&address) {
+        return true;
+    }
+    let pages = sys::pages_around(&(address..address.saturating_add(8)));
+    let joined = pages.start.min(low)..pages.end.max(high);
+    let is_near = joined.len() <= high - low + WIDEST_GAP;
+    if is_near && [joined.start..low, high..joined.end].iter().all(guarded::kernel_can_read) {
+        known.set((joined.start, joined.end));
+        return true;
+    }
+    let is_readable = !pages.is_empty() && guarded::kernel_can_read(&pages);
+    if is_readable {
+        known.set((pages.start, pages.end));
+    }
+    is_readable
+}

@@ -1,0 +1,246 @@
+//! memwatch's background threads, which libc does not know.
+//!
+//! `pthread_create` would take the program's locks, switch its libc to threaded mode, and keep it alive
+//! after its last thread has ended. These can be started from a signal handler. Each has a descriptor
+//! table of its own, out of reach of `closefrom` and `dup2`.
+
+use std::arch::asm;
+use std::ffi::CStr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::time::Duration;
+
+use once_cell::race::OnceBox;
+
+use super::sys::{self, Errno, PAGE};
+use super::{local, shelter, thread};
+use crate::signals::RESERVED;
+
+/// Room for libc's `struct pthread`.
+const CONTROL_BLOCK: usize = 2 * PAGE;
+/// The words of that block which a thread needs from another: the module vector and two canaries.
+const SHARED_WORDS: [usize; 3] = [1, 5, 6];
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// A module's initial thread-local data.
+pub struct TlsImage {
+    pub below_thread_pointer: usize,
+    pub bytes: &'static [u8],
+}
+
+struct Template {
+    images: Vec<TlsImage>,
+    words: [usize; 3],
+}
+
+static TEMPLATE: OnceBox<Template> = OnceBox::new();
+static RUNNING: AtomicU32 = AtomicU32::new(0);
+
+/// Notes, at start-up, what a new thread's local storage must hold.
+pub fn prepare(images: Vec<TlsImage>) {
+    // SAFETY: the thread's control block starts with at least seven words.
+    let words = SHARED_WORDS.map(|word| unsafe { *(local::thread_pointer() as *const usize).add(word) });
+    let _ = TEMPLATE.set(Box::new(Template { images, words }));
+}
+
+pub fn count() -> u32 {
+    RUNNING.load(Acquire)
+}
+
+/// User and group ids: real, effective and saved.
+#[derive(Default)]
+pub struct Credentials {
+    users: [u32; 3],
+    groups: [u32; 3],
+    more_groups: Vec<u32>,
+}
+
+impl Credentials {
+    pub fn of_this_thread() -> Self {
+        let mut found = Self::default();
+        let places = |ids: &mut [u32; 3]| ids.each_mut().map(|id| &raw mut *id as usize);
+        // SAFETY: each call fills only the room that it is given.
+        unsafe {
+            sys::raw(libc::SYS_getresuid, &places(&mut found.users));
+            sys::raw(libc::SYS_getresgid, &places(&mut found.groups));
+            let count = sys::call(libc::SYS_getgroups, &[]).unwrap_or(0);
+            found.more_groups = vec![0; count];
+            sys::raw(libc::SYS_getgroups, &[count, found.more_groups.as_mut_ptr() as usize]);
+        }
+        found
+    }
+
+    /// Twice, because groups must change before privileges go, and after they come back.
+    fn assume(&self) {
+        for _ in 0..2 {
+            // SAFETY: the kernel only reads the list.
+            unsafe {
+                sys::raw(libc::SYS_setgroups, &[self.more_groups.len(), self.more_groups.as_ptr() as usize]);
+                sys::raw(libc::SYS_setresgid, &self.groups.map(|id| id as usize));
+                sys::raw(libc::SYS_setresuid, &self.users.map(|id| id as usize));
+            }
+        }
+    }
+}
+
+/// Callers start, stop and signal it under the state lock.
+pub struct OwnThread {
+    name: &'static CStr,
+    body: fn(),
+    /// The kernel clears it when the thread ends.
+    tid: AtomicU32,
+    is_ready: AtomicU32,
+    stack_top: AtomicUsize,
+    /// A boxed [`Credentials`] that the thread is to assume, or zero.
+    credentials: AtomicUsize,
+}
+
+impl OwnThread {
+    pub const fn new(name: &'static CStr, body: fn()) -> Self {
+        Self {
+            name,
+            body,
+            tid: AtomicU32::new(0),
+            is_ready: AtomicU32::new(0),
+            stack_top: AtomicUsize::new(0),
+            credentials: AtomicUsize::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn tid(&self) -> Option<u32> {
+        Some(self.tid.load(Acquire)).filter(|&tid| tid != 0)
+    }
+
+    pub fn start(&'static self) -> Result<(), Errno> {
+        use libc::*;
+        const FLAGS: c_int =
+            CLONE_VM | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_SETTLS | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+        if self.stack_top.load(Relaxed) == 0 {
+            self.stack_top.store(thread::new_stack().ok_or(Errno(ENOMEM))?.end, Relaxed);
+        }
+        let thread_pointer = new_local_storage()?;
+        self.is_ready.store(0, Relaxed);
+        let result = sys::without_signals(|| {
+            let result: isize;
+            // SAFETY: the stack and the local storage are the new thread's alone, and it never
+            // returns from the call.
+            unsafe {
+                asm!("syscall", "test rax, rax", "jnz 2f", "xor ebp, ebp", "mov rdi, r12", "call r13", "2:",
+                    inlateout("rax") SYS_clone as isize => result,
+                    in("rdi") FLAGS as usize, in("rsi") self.stack_top.load(Relaxed),
+                    in("rdx") self.tid.as_ptr(), in("r10") self.tid.as_ptr(), in("r8") thread_pointer,
+                    in("r12") self, in("r13") Self::run as *const (),
+                    lateout("rcx") _, lateout("r11") _, options(nostack));
+            }
+            result
+        });
+        sys::checked(result)?;
+        // Until then the thread holds copies of the program's descriptors.
+        while self.is_ready.load(Acquire) == 0 {
+            sys::futex_wait(&self.is_ready, 0, None);
+        }
+        Ok(())
+    }
+
+    extern "C" fn run(&'static self) -> ! {
+        let local = local::get();
+        local.busy.set(1);
+        local.is_own_thread.set(true);
+        local.stack_top.set(self.stack_top.load(Relaxed));
+        RUNNING.fetch_add(1, Release);
+        sys::set_signal_mask(!RESERVED);
+        close_inherited_descriptors();
+        // SAFETY: the kernel only reads the name.
+        unsafe { sys::raw(libc::SYS_prctl, &[libc::PR_SET_NAME as usize, self.name.as_ptr() as usize]) };
+        self.is_ready.store(1, Release);
+        sys::futex_wake(&self.is_ready, 1);
+        // SAFETY: it stays on this stack.
+        unsafe { shelter::on_stack(0, self.body) };
+        RUNNING.fetch_sub(1, Release);
+        loop {
+            // SAFETY: it ends this thread only.
+            unsafe { sys::raw(libc::SYS_exit, &[]) };
+        }
+    }
+
+    /// Waits for the thread to leave the process, and returns whether it has.
+    pub fn join(&self, timeout: Duration) -> bool {
+        if let Some(tid) = self.tid() {
+            let deadline = std::time::Instant::now() + timeout;
+            while self.tid().is_some() {
+                if std::time::Instant::now() >= deadline {
+                    return false;
+                }
+                sys::shared_futex_wait(&self.tid, tid, timeout);
+            }
+            sys::await_thread_end(tid);
+        }
+        true
+    }
+
+    /// In a forked child, where the thread does not exist.
+    pub fn forget(&self) {
+        self.tid.store(0, Relaxed);
+        RUNNING.store(0, Relaxed);
+    }
+
+    /// Has the thread give up what the caller has given up. `wake` ends its wait.
+    pub fn share_credentials(&self, wake: impl FnOnce()) {
+        if self.tid().is_none() {
+            return;
+        }
+        let credentials = Box::into_raw(Box::new(Credentials::of_this_thread()));
+        self.credentials.store(credentials as usize, Release);
+        wake();
+        let deadline = std::time::Instant::now() + PATIENCE;
+        while self.credentials.load(Acquire) != 0 && std::time::Instant::now() < deadline {
+            sys::sleep(Duration::from_micros(50));
+        }
+    }
+
+    /// The thread calls this whenever it wakes.
+    pub fn follow_credentials(&self) {
+        let given = self.credentials.load(Acquire);
+        if given != 0 {
+            // SAFETY: `share_credentials` gave up this box, and only this thread takes it.
+            let credentials = unsafe { Box::from_raw(given as *mut Credentials) };
+            credentials.assume();
+            let _ = self.credentials.compare_exchange(given, 0, Release, Relaxed);
+        }
+    }
+}
+
+/// Returns the thread pointer.
+fn new_local_storage() -> Result<usize, Errno> {
+    let template = TEMPLATE.get().ok_or(Errno(libc::EAGAIN))?;
+    let below = template.images.iter().map(|image| image.below_thread_pointer);
+    let below = sys::page_up(below.fold(local::offset().unsigned_abs(), usize::max)) + 16 * PAGE;
+    let pointer = sys::map(below + CONTROL_BLOCK)? + below;
+    // SAFETY: all of these places are in the new mapping.
+    unsafe {
+        for image in &template.images {
+            let place = (pointer - image.below_thread_pointer) as *mut u8;
+            place.copy_from(image.bytes.as_ptr(), image.bytes.len());
+        }
+        let words = pointer as *mut usize;
+        words.write(pointer);
+        words.add(2).write(pointer);
+        for (word, value) in SHARED_WORDS.into_iter().zip(template.words) {
+            words.add(word).write(value);
+        }
+    }
+    Ok(pointer)
+}
+
+fn close_inherited_descriptors() {
+    // SAFETY: the table is this thread's own copy.
+    if unsafe { sys::call(libc::SYS_close_range, &[0, u32::MAX as usize]) }.is_err() {
+        let table_size = sys::status_field(sys::gettid(), "FDSize").and_then(|size| size.parse().ok());
+        (0..table_size.unwrap_or(1 << 16)).for_each(sys::close);
+    }
+    // So that no log file takes the number of a standard stream.
+    for _ in 0..3 {
+        let _ = sys::open(b"/dev/null", libc::O_RDWR);
+    }
+}
