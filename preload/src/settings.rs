@@ -17,6 +17,8 @@ const OWNER_VARIABLE: &str = "MEMWATCH_RUN_OWNER";
 /// This entry and all after it were added by the exec hook. The program is not to see them.
 pub const ADDED_FROM_HERE: &CStr = c"MEMWATCH_ADDED=1";
 
+pub const PRELOAD_VARIABLE: &str = "LD_PRELOAD";
+
 static SETTINGS: OnceBox<Settings> = OnceBox::new();
 
 pub struct Settings {
@@ -30,6 +32,8 @@ pub struct Settings {
     pub argv: Vec<Vec<u8>>,
     /// The `MEMWATCH_*` entries that make a child join the run.
     pub variables: Vec<CString>,
+    /// This library's path, if `LD_PRELOAD` brought it in. Only then are children followed.
+    pub preloaded_from: Option<Vec<u8>>,
     owner: Option<u32>,
 }
 
@@ -56,8 +60,9 @@ impl Settings {
     }
 
     /// Reads the options, and opens or makes the run. The error is a line for the user.
-    pub fn load() -> Result<&'static Self, String> {
-        let mut variables = take_variables();
+    pub fn load(library: Vec<u8>) -> Result<&'static Self, String> {
+        let (mut variables, preloaded) = take_variables();
+        let preloaded_from = Some(library).filter(|library| libraries_in(&preloaded).any(|other| is_same_library(other, library)));
         let value = |name: &str| {
             let mut values = variables.iter().filter_map(|entry| value_in(entry.as_bytes(), name));
             values.next().map(|value| OsString::from_vec(value.to_vec()))
@@ -78,7 +83,7 @@ impl Settings {
             }
         };
         let control = run.control().map_err(|error| format!("cannot use the run {:?}: {error}", run.path()))?;
-        let settings = Self { options, run, control, engine, fallback, argv, variables, owner };
+        let settings = Self { options, run, control, engine, fallback, argv, variables, preloaded_from, owner };
         Ok(SETTINGS.get_or_init(|| Box::new(settings)))
     }
 }
@@ -88,13 +93,23 @@ pub fn value_in<'a>(entry: &'a [u8], name: &str) -> Option<&'a [u8]> {
     entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")
 }
 
+/// The items of `LD_PRELOAD`.
+pub fn libraries_in(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    list.split(|byte| b": ".contains(byte)).filter(|library| !library.is_empty())
+}
+
+pub fn is_same_library(a: &[u8], b: &[u8]) -> bool {
+    Path::new(OsStr::from_bytes(a)).file_name() == Path::new(OsStr::from_bytes(b)).file_name()
+}
+
 fn entry(name: &str, value: &OsStr) -> Option<CString> {
     CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()).ok()
 }
 
 fn create_run(options: &Options, argv: &[Vec<u8>]) -> Result<Run, memwatch_core::run::RunError> {
     let run = Run::create(&options.output)?;
-    run.write_info(&RunInfo::new(argv, options.to_env(), options.redact))?;
+    let argv: Vec<_> = argv.iter().map(|word| OsStr::from_bytes(word)).collect();
+    run.write_info(&RunInfo::new(&argv, options.to_env(), options.redact))?;
     Ok(run)
 }
 
@@ -129,9 +144,9 @@ pub fn stack_end() -> usize {
     unsafe { __libc_stack_end as usize }
 }
 
-/// Our entries of the environment. Not through `getenv`, which a program such as bash replaces.
-fn take_variables() -> Vec<CString> {
-    let mut ours = Vec::new();
+/// Our entries of the environment, and the value of `LD_PRELOAD`. Not through `getenv`, which a program such as bash replaces.
+fn take_variables() -> (Vec<CString>, Vec<u8>) {
+    let (mut ours, mut preloaded) = (Vec::new(), Vec::new());
     let mut is_added = false;
     // SAFETY: `environ` is a list of C strings that ends with null, and no other code runs yet.
     unsafe {
@@ -142,6 +157,8 @@ fn take_variables() -> Vec<CString> {
                 is_added = true;
             } else if entry.to_bytes().starts_with(b"MEMWATCH_") {
                 ours.push(entry.to_owned());
+            } else if let Some(value) = value_in(entry.to_bytes(), PRELOAD_VARIABLE) {
+                preloaded = value.to_vec();
             }
             if is_added {
                 *place = std::ptr::null_mut();
@@ -149,7 +166,7 @@ fn take_variables() -> Vec<CString> {
             place = place.add(1);
         }
     }
-    ours
+    (ours, preloaded)
 }
 
 fn arguments() -> Vec<Vec<u8>> {

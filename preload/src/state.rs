@@ -4,6 +4,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::hooks::alloc::sites::Sites;
 use crate::recorder::Recorder;
 use crate::runtime::lock::{Guard, Lock, RawLock};
 use crate::runtime::{allocator, local, process, thread};
@@ -13,11 +14,13 @@ use crate::{code, lifecycle, signals};
 pub struct State {
     pub recorder: Recorder,
     pub watches: Watches,
+    pub heap_sites: Sites,
 }
 
 static STATE: Lock<State> = Lock::new(State {
     recorder: Recorder::new(),
     watches: Watches::new(),
+    heap_sites: Sites::new(),
 });
 
 /// The process that the state describes.

@@ -46,6 +46,8 @@ pub struct Options {
     pub mutation_depth: u32,
     pub engine: EngineChoice,
     pub patch_sites: bool,
+    /// At least 1.
+    pub patch_after: u64,
     pub stack_depth: usize,
     /// At least 1.
     pub sample: u64,
@@ -69,6 +71,7 @@ impl Default for Options {
             mutation_depth: 0,
             engine: EngineChoice::Auto,
             patch_sites: true,
+            patch_after: 16,
             stack_depth: 8,
             sample: 1,
             max_events: None,

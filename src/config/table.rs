@@ -101,6 +101,8 @@ pub static OPTIONS: &[OptionInfo] = &[
         "How writes are trapped; auto takes uffd where it works, else mprotect"),
     switch!("patch-sites", patch_sites,
         "Divert instructions that fault often, so that they stop faulting"),
+    option!("patch-after", patch_after, Form::Value("N"), |text| value::number(text, 1..=u64::MAX), u64::to_string,
+        "Divert an instruction at its Nth fault"),
     option!("stack-depth", stack_depth, Form::Value("N"), |text| value::number(text, 0..=MAX_STACK_DEPTH), usize::to_string,
         "Frames kept per event; 0 for none"),
     option!("sample", sample, Form::Value("N"), |text| value::number(text, 1..=u64::MAX), u64::to_string,

@@ -8,7 +8,7 @@ mod process;
 mod signals;
 pub mod summary;
 mod supervisor;
-mod target;
+pub mod target;
 mod unwatched;
 mod witness;
 

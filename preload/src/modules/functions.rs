@@ -20,6 +20,10 @@ impl Module {
 
     /// `.eh_frame_hdr`, and `.eh_frame` with the rest of its segment.
     pub fn unwind_sections(&self) -> Option<[&'static [u8]; 2]> {
+        self.unwind_sections
+    }
+
+    pub(super) fn find_unwind_sections(&self) -> Option<[&'static [u8]; 2]> {
         let index = self.unwind_index()?;
         let start = (index.as_ptr() as usize + 4).wrapping_add_signed(offset_at(index, 4)?);
         let (segment, _) = self.segments(libc::PT_LOAD).find(|(range, _)| range.contains(&start))?;

@@ -18,7 +18,7 @@ use crate::runtime::{local, sys};
 /// Valid while the loader keeps the file mapped.
 #[derive(Clone)]
 pub struct Module {
-    /// As the loader has it, until [`Module::resolve_path`].
+    /// As the loader has it, until [`Module::examine`].
     pub path: Vec<u8>,
     pub bias: usize,
     pub range: Range<usize>,
@@ -26,6 +26,22 @@ pub struct Module {
     headers: &'static [Elf64_Phdr],
     /// The listing thread's block of the module's thread-local data, or zero.
     tls_block: usize,
+    /// These two are read by [`Module::examine`], since the module may be gone when they are needed.
+    build_id: Vec<u8>,
+    unwind_sections: Option<[&'static [u8]; 2]>,
+}
+
+/// Changes whenever a module is loaded or unloaded. Takes the same lock as [`loaded`].
+pub fn changes() -> u64 {
+    unsafe extern "C" fn read(info: *mut libc::dl_phdr_info, _: usize, sum: *mut c_void) -> c_int {
+        // SAFETY: the loader describes a module, and `sum` is the number below.
+        unsafe { *sum.cast::<u64>() = (*info).dlpi_adds + (*info).dlpi_subs };
+        1
+    }
+    let mut sum = 0u64;
+    // SAFETY: `read` matches what it is given.
+    unsafe { libc::dl_iterate_phdr(Some(read), (&raw mut sum).cast()) };
+    sum
 }
 
 /// Takes a lock of the loader's, so no lock of ours may be held.
@@ -44,6 +60,8 @@ pub fn loaded() -> Vec<Module> {
             is_executable: list.is_empty(),
             headers,
             tls_block: info.dlpi_tls_data as usize,
+            build_id: Vec::new(),
+            unwind_sections: None,
         };
         let hull = module.segments(libc::PT_LOAD).map(|(range, _)| range).reduce(|a, b| a.start..b.end);
         module.range = sys::pages_around(&hull.unwrap_or(0..0));
@@ -56,6 +74,8 @@ pub fn loaded() -> Vec<Module> {
     list
 }
 
+std::arch::global_asm!(".hidden __ehdr_start", ".hidden __etext");
+
 /// This library's own addresses.
 #[inline]
 pub fn own_range() -> Range<usize> {
@@ -63,7 +83,6 @@ pub fn own_range() -> Range<usize> {
         static __ehdr_start: u8;
         static __etext: u8;
     }
-    std::arch::global_asm!(".hidden __ehdr_start", ".hidden __etext");
     &raw const __ehdr_start as usize..&raw const __etext as usize
 }
 
@@ -91,7 +110,7 @@ impl Module {
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {
-        self.range == other.range && std::ptr::eq(self.headers, other.headers)
+        self.range == other.range && (self.is_executable || self.file_name() == other.file_name())
     }
 
     pub fn is_own(&self) -> bool {
@@ -115,8 +134,10 @@ impl Module {
         self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
     }
 
-    /// Makes the path absolute, while the working folder is still the one in which it was loaded.
-    pub fn resolve_path(&mut self) {
+    /// Also makes the path absolute, while the working folder is still the one in which it was loaded.
+    pub fn examine(&mut self) {
+        self.build_id = self.note(b"GNU\0", 3).unwrap_or_default().to_vec();
+        self.unwind_sections = self.find_unwind_sections();
         let absolute = if self.is_executable {
             executable_path(self)
         } else if !self.path.starts_with(b"/") && !self.is_vdso() {
@@ -146,17 +167,13 @@ impl Module {
         })
     }
 
-    pub fn build_id(&self) -> &'static [u8] {
-        self.note(b"GNU\0", 3).unwrap_or_default()
-    }
-
     pub fn is_go(&self) -> bool {
         self.note(b"Go\0", 4).is_some()
     }
 
     /// The file, for its symbol table and debug information.
     pub fn open(&self) -> Option<Binary> {
-        Binary::open(self.path(), self.build_id()).ok()
+        Binary::open(self.path(), &self.build_id).ok()
     }
 
     pub fn in_memory(&self, in_file: &Range<u64>) -> Range<usize> {
@@ -178,7 +195,7 @@ impl Module {
     pub fn record(&self) -> record::Module {
         record::Module {
             path: self.path.clone(),
-            build_id: self.build_id().to_vec(),
+            build_id: self.build_id.clone(),
             bias: self.bias as u64,
             start: self.range.start as u64,
             end: self.range.end as u64,

@@ -9,12 +9,11 @@ use std::hash::BuildHasher;
 use memwatch_core::config::Keyword;
 use memwatch_core::ring::Producer;
 use memwatch_core::ring::record::{Body, NO_STACK, ProcessStart, RECORD_TAG, Record, StackKey};
-use memwatch_core::sql::Observation;
+use memwatch_core::sql::{Observation, Scrubber};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 pub use stacks::Place;
 use stacks::Stacks;
 
-use crate::hooks::call::Call;
 use crate::modules::Module;
 use crate::runtime::{local, process, shelter, sys};
 use crate::{settings, state};
@@ -40,6 +39,7 @@ pub struct Recorder {
     stacks: Option<Box<Stacks>>,
     reported: FxHashSet<u64>,
     message: Vec<u8>,
+    scrubber: Option<Scrubber>,
     collector: collector::Minder,
 }
 
@@ -49,10 +49,15 @@ pub fn diagnose(code: &str, message: impl Into<String>) {
 }
 
 /// Logs what a database library was seen to do, with the stack of its caller.
-pub fn emit_sql(call: &Call, observation: Observation) {
+/// Gives the observation back, without its secrets, so that its buffers can be used again.
+pub fn emit_sql(place: Place, mut observation: Observation) -> Observation {
     let recorder = &mut state::lock().recorder;
-    let stack = recorder.stack_of_depth(call.place(), settings::options().stack_depth.max(1));
-    recorder.emit(Body::Sql { stack, observation });
+    recorder.scrubber.get_or_insert_with(|| Scrubber::new(settings::options().redact)).scrub(&mut observation);
+    let stack = recorder.stack_of_caller(place);
+    match recorder.emit(Body::Sql { stack, observation }) {
+        Body::Sql { observation, .. } => observation,
+        _ => unreachable!("a body comes back as it went"),
+    }
 }
 
 impl Recorder {
@@ -66,6 +71,7 @@ impl Recorder {
             stacks: None,
             reported: FxHashSet::with_hasher(FxBuildHasher),
             message: Vec::new(),
+            scrubber: None,
             collector: collector::Minder::new(),
         }
     }
@@ -116,29 +122,30 @@ impl Recorder {
         }
     }
 
-    pub fn emit(&mut self, body: Body) {
-        let message = self.encode(body);
+    pub fn emit(&mut self, body: Body) -> Body {
+        let (message, body) = self.encode(body);
         self.push(&[&message]);
         self.message = message;
+        body
     }
 
     /// For the records that every process has. They alone are no reason to start a thread.
     pub fn emit_quietly(&mut self, body: Body) {
         self.open();
-        let message = self.encode(body);
+        let (message, _) = self.encode(body);
         if let Ring::Open(producer) = &mut self.ring {
             producer.push(&[&message]);
         }
         self.message = message;
     }
 
-    fn encode(&mut self, body: Body) -> Vec<u8> {
+    fn encode(&mut self, body: Body) -> (Vec<u8>, Body) {
         let mut message = std::mem::take(&mut self.message);
         message.clear();
         message.shrink_to(1 << 20);
         message.push(RECORD_TAG);
         let record = Record { ts_ns: sys::now_ns(), tid: local::get().tid(), body };
-        postcard::to_extend(&record, message).expect("records have an encoding")
+        (postcard::to_extend(&record, message).expect("records have an encoding"), record.body)
     }
 
     pub fn diagnose(&mut self, code: &str, message: impl Into<String>) {
@@ -216,8 +223,13 @@ impl Recorder {
         self.stack_of_depth(place, settings::options().stack_depth)
     }
 
+    /// As [`Recorder::stack`], and with the caller even where no stacks are kept.
+    pub fn stack_of_caller(&mut self, place: Place) -> StackKey {
+        self.stack_of_depth(place, settings::options().stack_depth.max(1))
+    }
+
     #[inline]
-    pub fn stack_of_depth(&mut self, place: Place, depth: usize) -> StackKey {
+    fn stack_of_depth(&mut self, place: Place, depth: usize) -> StackKey {
         self.announce_modules();
         if depth == 0 {
             return NO_STACK;
@@ -267,6 +279,10 @@ impl Recorder {
         if let collector::Stop::Exit { .. } = reason {
             std::mem::forget(std::mem::replace(&mut self.ring, Ring::Closed));
         }
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.ring, Ring::Open(_))
     }
 
     pub fn is_closed(&self) -> bool {

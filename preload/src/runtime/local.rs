@@ -7,6 +7,7 @@ use std::sync::atomic::{Ordering, compiler_fence};
 use super::lock::RawLock;
 use super::thread::Thread;
 use super::{process, sys};
+use crate::signals::ThreadSignals;
 use crate::x86::registers::Registers;
 
 /// More locks than one thread ever holds at once.
@@ -20,6 +21,9 @@ pub struct Local {
     /// The program's other registers while the thread is in the gate.
     pub frame: UnsafeCell<Registers>,
     pub stub: Cell<StubSlots>,
+    /// The stub slots as they were when a signal interrupted the program.
+    pub interrupted_stub: Cell<StubSlots>,
+    pub signals: ThreadSignals,
     /// Above zero while our code runs: stubs step aside, and the program's signals wait.
     pub busy: Cell<u32>,
     /// Not zero when a signal waits for `busy` to reach zero.
@@ -96,6 +100,14 @@ pub fn thread_pointer() -> usize {
         asm!("mov {}, qword ptr fs:[0]", out(reg) pointer, options(pure, nomem, nostack, preserves_flags));
     }
     pointer
+}
+
+/// What we or the kernel write around the thread pointer `pointer`: our words, `errno`, and libc's block.
+pub fn control_data(pointer: usize) -> std::ops::Range<usize> {
+    const CONTROL_BLOCK: usize = 0x900;
+    // SAFETY: it only gives an address.
+    let errno = thread_pointer() - unsafe { libc::__errno_location() } as usize;
+    pointer.saturating_sub(errno.max(offset().unsigned_abs()))..pointer.saturating_add(CONTROL_BLOCK)
 }
 
 #[inline(always)]

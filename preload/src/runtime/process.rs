@@ -48,9 +48,14 @@ pub fn is_vfork_child() -> bool {
 
 /// Whether the caller is certainly the only thread.
 pub fn is_single_threaded() -> bool {
+    program_has_one_thread() && super::own_thread::count() == 0
+}
+
+/// Whether the program has certainly never had a second thread.
+pub fn program_has_one_thread() -> bool {
     unsafe extern "C" {
         static __libc_single_threaded: AtomicU8;
     }
     // SAFETY: libc defines this byte.
-    unsafe { __libc_single_threaded.load(Ordering::Relaxed) != 0 && super::own_thread::count() == 0 }
+    unsafe { __libc_single_threaded.load(Ordering::Relaxed) != 0 }
 }

@@ -6,12 +6,35 @@ use std::mem::offset_of;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use once_cell::race::OnceBox;
+
 use super::local::{self, Busy, Local};
 use super::thread;
 use crate::signals;
 
 /// How often our own code has panicked or faulted. Each is something unseen, and is reported.
-pub static FAILURES: AtomicU64 = AtomicU64::new(0);
+static FAILURES: AtomicU64 = AtomicU64::new(0);
+static FIRST_PANIC: OnceBox<String> = OnceBox::new();
+
+pub fn note_panic(panic: &std::panic::PanicHookInfo) {
+    if !super::allocator::HEAP.raw.is_mine() {
+        FIRST_PANIC.get_or_init(|| Box::new(panic.to_string()));
+    }
+}
+
+/// The message of a diagnostic, if our code has failed.
+pub fn describe_failures() -> Option<String> {
+    let count = Some(FAILURES.load(Ordering::Relaxed)).filter(|&count| count > 0)?;
+    let cause = FIRST_PANIC.get().map_or("a bad pointer", String::as_str);
+    Some(format!("memwatch's own code failed {count} times, and each may have cost an event: {cause}"))
+}
+
+pub fn forget_failures() {
+    FAILURES.store(0, Ordering::Relaxed);
+}
+
+/// How far below a recovery record's address the one before it is kept.
+pub const OUTER_RECOVERY_BELOW: usize = 48;
 
 global_asm!(
     r#"

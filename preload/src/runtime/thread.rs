@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::lock::Lock;
 use super::{local, process, sys};
-use crate::signals::ThreadSignals;
+use crate::syscalls::Outputs;
 
 /// Only the pages in use cost memory. Reading debug information needs this much.
 const STACK_SIZE: usize = 1 << 20;
@@ -25,10 +25,13 @@ pub static THREADS: Lock<VecDeque<&'static Thread>> = Lock::new(VecDeque::new())
 pub struct Thread {
     pub stack: Range<usize>,
     owner: AtomicU32,
-    pub signals: ThreadSignals,
+    /// The thread's control block and our thread-local words, which must never be protected.
+    pub control_data: Range<usize>,
+    /// Where the system call that the thread is in may store.
+    pub outputs: Outputs,
     /// The pages that are open while one instruction is single-stepped.
     pub stepping: Cell<Option<crate::watch::step::Step>>,
-    /// The generation of the page table when a fault was last retried.
+    /// How many pages had been released when a fault was last retried.
     pub retried_at: Cell<u64>,
 }
 
@@ -49,7 +52,8 @@ impl Thread {
             place.write(Self {
                 stack,
                 owner: AtomicU32::new(owner),
-                signals: ThreadSignals::default(),
+                control_data: local::control_data(local::thread_pointer()),
+                outputs: Outputs::default(),
                 stepping: Cell::new(None),
                 retried_at: Cell::new(0),
             });
@@ -57,7 +61,11 @@ impl Thread {
         }
     }
 
-    fn is_abandoned(&self) -> bool {
+    pub fn tid(&self) -> u32 {
+        self.owner.load(Ordering::Relaxed)
+    }
+
+    pub fn is_abandoned(&self) -> bool {
         let owner = self.owner.load(Ordering::Relaxed);
         owner != UNKNOWN_OWNER && !process::is_vfork_child() && !sys::thread_exists(owner)
     }

@@ -1,0 +1,107 @@
+//! What the SQL sources share: keys, limits, and the way to the ring.
+
+pub mod copies;
+pub mod foreign;
+pub mod lent;
+pub mod outer;
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use memwatch_core::config::{Options, SqlTracking};
+use memwatch_core::sql::{
+    Action, Bytes, Connect, ConnectionKey, CursorKey, Observation, PREVIEW_BYTES, VALUE_BYTES,
+};
+
+use crate::recorder::{self, Place};
+use crate::runtime::{guarded, process};
+use crate::settings;
+
+/// Most rows of one result that `detailed` logs.
+pub const MOST_ROWS: u64 = 10_000;
+
+pub fn is_tracked(options: &Options) -> bool {
+    options.sql_tracking != SqlTracking::None
+}
+
+pub fn wants_buffers(options: &Options) -> bool {
+    options.sql_tracking == SqlTracking::Detailed
+}
+
+#[inline]
+pub fn is_detailed() -> bool {
+    wants_buffers(settings::options())
+}
+
+/// Most bytes that are kept of one value.
+#[inline]
+pub fn value_limit() -> usize {
+    if is_detailed() { VALUE_BYTES } else { PREVIEW_BYTES }
+}
+
+#[inline]
+pub fn next_cursor() -> CursorKey {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    LAST.fetch_add(1, Ordering::Relaxed) + 1
+}
+
+pub fn next_connection() -> ConnectionKey {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    LAST.fetch_add(1, Ordering::Relaxed) + 1
+}
+
+/// Logs what the call at `place` did, without its secrets. Gives the action back, for its buffers.
+#[inline]
+pub fn report(place: Place, connection: ConnectionKey, action: Action) -> Action {
+    recorder::emit_sql(place, Observation { connection, action }).action
+}
+
+/// The first `limit` of `len` bytes that the program points to, if they can be read.
+pub fn read_bytes(address: usize, len: usize, limit: usize) -> Option<Bytes> {
+    let mut kept = vec![0; len.min(limit)];
+    guarded::read(address, &mut kept).ok()?;
+    Some(Bytes { kept, len: len as u64 })
+}
+
+/// One connection's reports. A forked child has a log of its own, which must hear of it again.
+pub struct Channel {
+    key: ConnectionKey,
+    connect: Box<Connect>,
+    announced_in: u32,
+}
+
+/// Tells whether the log has heard of a statement: it changes with the connection and the process.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Audience(ConnectionKey, u32);
+
+impl Channel {
+    /// Reports the connection, or the failed attempt.
+    pub fn open(place: Place, connect: Connect) -> Self {
+        let (key, connect) = (next_connection(), Box::new(connect));
+        report(place, key, Action::Connect(connect.clone()));
+        Self { key, connect, announced_in: process::id() }
+    }
+
+    pub fn key(&self) -> ConnectionKey {
+        self.key
+    }
+
+    #[inline]
+    pub fn audience(&self) -> Audience {
+        Audience(self.key, process::id())
+    }
+
+    #[inline]
+    pub fn report(&mut self, place: Place, action: Action) -> Action {
+        if self.announced_in != process::id() {
+            self.announce_again(place);
+        }
+        report(place, self.key, action)
+    }
+
+    #[cold]
+    fn announce_again(&mut self, place: Place) {
+        self.announced_in = process::id();
+        self.connect.seen_late = true;
+        report(place, self.key, Action::Connect(self.connect.clone()));
+    }
+}

@@ -1,0 +1,149 @@
+//! The `sqlite3_bind` functions. Each is noted before it runs, while the old value is still there.
+
+use memwatch_core::ring::record::WatchKind;
+use memwatch_core::sql::{Bytes, Role, VALUE_BYTES, Value};
+
+use super::api::{self, Api};
+use super::params::{Held, Keeper, Params, from_utf16};
+use super::state::STATE;
+use crate::hooks::call::{Call, Flow};
+use crate::hooks::sql::copies::{self, Layout};
+use crate::hooks::sql::lent::Lent;
+use crate::hooks::sql::{self, foreign};
+
+/// Encodings, by SQLite's numbers.
+pub const BLOB: u8 = 0;
+pub const UTF8: u8 = 1;
+const UTF16_BIG_ENDIAN: u8 = 3;
+pub const UTF16: u8 = 4;
+/// The call's last argument says which.
+pub const STATED: u8 = u8::MAX;
+
+const STATIC: usize = 0;
+const TRANSIENT: usize = usize::MAX;
+
+/// Runs `work` on the parameter, if SQLite is going to accept the bind.
+#[inline]
+fn with_param<R>(call: &Call, work: impl FnOnce(&mut Params, usize) -> R) -> Option<R> {
+    STATE.with(|state| {
+        let statement = state.statements.get_mut(&call.arg(0)).filter(|statement| !statement.needs_reset)?;
+        let index = statement.params.index(call.arg(1) as i32)?;
+        Some(work(&mut statement.params, index))
+    })
+}
+
+#[inline]
+fn set(call: &Call, value: Value) -> Flow {
+    with_param(call, |params, index| params.set(index, value));
+    Flow::Pass
+}
+
+pub fn int(call: &mut Call) -> Flow {
+    set(call, Value::Integer((call.arg(2) as i32).into()))
+}
+
+pub fn int64(call: &mut Call) -> Flow {
+    set(call, Value::Integer(call.arg(2) as i64))
+}
+
+pub fn double(call: &mut Call) -> Flow {
+    let number = call.float_arg(0);
+    set(call, if number.is_nan() { Value::Null } else { Value::Real(number) })
+}
+
+pub fn null(call: &mut Call) -> Flow {
+    set(call, Value::Null)
+}
+
+pub fn value(call: &mut Call) -> Flow {
+    set(call, Api::of(call).value(call.arg(2), sql::value_limit()))
+}
+
+pub fn zeros<const WIDE: bool>(call: &mut Call) -> Flow {
+    let len = if WIDE { call.arg(2) } else { (call.arg(2) as i32).max(0) as usize };
+    set(call, Value::Blob(Bytes { kept: vec![0; len.min(sql::value_limit())], len: len as u64 }))
+}
+
+pub fn clear(call: &mut Call) -> Flow {
+    STATE.with(|state| state.statements.get_mut(&call.arg(0)).map(|statement| statement.params.clear()));
+    Flow::Pass
+}
+
+pub fn after_transfer(call: &mut Call) {
+    let handles = [&call.arg(0), &call.arg(1)];
+    if call.result() as i32 == api::OK && handles[0] != handles[1] {
+        STATE.with(|state| {
+            if let [Some(from), Some(to)] = state.statements.get_disjoint_mut(handles) {
+                to.params.take_from(&mut from.params);
+            }
+        });
+    }
+}
+
+/// Whether SQLite will go on reading this UTF-8 text where it lies.
+fn stays_in_place(call: &Call) -> bool {
+    // The probe overwrites the parameter, and must not run a destructor of the program's.
+    let can_probe = |params: &mut Params, index| (params.keeps_utf8, params.is_null(index));
+    let answer = match with_param(call, can_probe) {
+        Some((None, true)) => {
+            let (api, handle) = (Api::of(call), call.arg(0));
+            let probe = || api.keeps_utf8(handle, call.arg(1) as u32 as usize);
+            let answer = api.db_of(handle).and_then(|db| api.holding(db, probe)?);
+            with_param(call, |params, _| params.keeps_utf8 = answer);
+            answer
+        }
+        found => found.and_then(|(known, _)| known),
+    };
+    answer == Some(true)
+}
+
+pub fn before_bytes<const ENCODING: u8, const WIDE: bool>(call: &mut Call) -> Flow {
+    let (address, destructor, place, limit) = (call.arg(2), call.arg(4), call.place(), sql::value_limit());
+    let encoding = if ENCODING == STATED { call.arg(5) as u8 } else { ENCODING };
+    let stated_len = usize::try_from(if WIDE { call.arg(3) as i64 } else { (call.arg(3) as i32).into() }).ok();
+    if address == 0 {
+        return set(call, Value::Null);
+    }
+    if encoding > UTF8 {
+        let text = from_utf16(address, stated_len, encoding == UTF16_BIG_ENDIAN, limit);
+        set(call, text.map_or(Value::Unknown, Value::Text));
+        return Flow::Observe;
+    }
+    let is_text = encoding == UTF8;
+    // SAFETY: SQLite is about to measure it in the same way.
+    let len = stated_len.unwrap_or_else(|| unsafe { foreign::c_bytes(address) }.map_or(0, <[u8]>::len));
+    let is_lent = destructor != TRANSIENT && (!is_text || stays_in_place(call));
+    let copy = with_param(call, |params, index| {
+        if is_lent {
+            let keeper = if destructor == STATIC { Keeper::Program } else { Keeper::Sqlite };
+            params.hold(index, Held { bytes: Lent::new(address, len), is_text, keeper }, place);
+            return None;
+        }
+        let bytes = sql::read_bytes(address, len, limit);
+        if params.is_watched && destructor == TRANSIENT && len > VALUE_BYTES {
+            copies::report_large_param();
+        } else if let Some(bytes) = bytes.as_ref().filter(|_| params.is_watched && destructor == TRANSIENT) {
+            let mut layout = Layout::default();
+            layout.add(&bytes.kept, params.upcoming_cursor(), Role::Param(index as u32 + 1));
+            if let Some(copy) = layout.watch(WatchKind::SqlParam, place) {
+                let address = copy.address();
+                params.hold(index, Held { bytes: Lent::new(address, len), is_text, keeper: Keeper::Copy(copy) }, place);
+                return Some(address);
+            }
+        }
+        params.set(index, bytes.map_or(Value::Unknown, if is_text { Value::Text } else { Value::Blob }));
+        None
+    });
+    if let Some(Some(copy)) = copy {
+        call.set_arg(2, copy);
+        call.set_arg(4, STATIC);
+    }
+    Flow::Observe
+}
+
+/// A value that is too large, or for which there is no memory, leaves the parameter NULL.
+pub fn after_bytes(call: &mut Call) {
+    if !matches!(call.result() as i32, api::OK | api::MISUSE) {
+        set(call, Value::Null);
+    }
+}

@@ -1,0 +1,86 @@
+//! What must be in place before a page is protected. Until then memwatch leaves signals and system calls
+//! alone, apart from exec.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::threads;
+use crate::code::{self, CODE};
+use crate::modules::Module;
+use crate::runtime::{process, shelter};
+use crate::signals::roll_call::RollCall;
+use crate::state::State;
+use crate::{settings, signals, syscalls, x86};
+
+static CAN_CHANGE_CODE: AtomicBool = AtomicBool::new(false);
+
+#[inline]
+pub fn is_active() -> bool {
+    signals::are_ours()
+}
+
+/// Diverts libc's exec calls, so that a child joins the run whatever its environment.
+pub fn follow_exec(libc: &Module) {
+    let is_running = !process::is_single_threaded();
+    let wrappers = [("execve", libc::SYS_execve), ("execveat", libc::SYS_execveat), ("fexecve", libc::SYS_execveat)];
+    for (name, number) in wrappers {
+        let is_diverted = libc.export(name).is_some_and(|function| CODE.lock().divert_wrapper(function, number, is_running));
+        CAN_CHANGE_CODE.fetch_or(is_diverted, Ordering::Relaxed);
+    }
+}
+
+/// Returns whether pages can be protected. If not, that is reported.
+#[inline]
+pub fn activate(state: &mut State) -> bool {
+    is_active() || activate_now(state)
+}
+
+#[cold]
+fn activate_now(state: &mut State) -> bool {
+    if let Some(why) = obstacle(state) {
+        state.recorder.diagnose("watch_unavailable", format!("memory cannot be write-protected in this process: {why}"));
+        return false;
+    }
+    shelter::with_libc(|| {
+        x86::warm_up();
+        code::prepare();
+        let is_running = !process::is_single_threaded();
+        signals::take_over();
+        let roll_call = RollCall::hold(&threads::own_ids());
+        let modules = state.recorder.modules().to_vec();
+        modules.iter().for_each(|module| divert_syscalls(state, module, is_running));
+        if is_running {
+            // Another thread may have set an action meanwhile.
+            signals::actions::wrap_all();
+        }
+        if !roll_call.is_complete {
+            let message = "a thread that ran before the first watch did not answer; if it blocks SIGSEGV, it must not write a watched page";
+            state.recorder.diagnose("thread_unreachable", message);
+        }
+    });
+    if let Some(why) = settings::started().fallback {
+        let message = format!("mprotect is used, since userfaultfd is unavailable: {why}");
+        state.recorder.diagnose("engine_fallback", message);
+    }
+    true
+}
+
+fn obstacle(state: &State) -> Option<&'static str> {
+    let executable = state.recorder.modules().first()?;
+    if executable.is_go() && !executable.mentions(c"pthread_create") {
+        Some("it is a Go program without cgo, whose threads libc does not know")
+    } else if !CAN_CHANGE_CODE.load(Ordering::Relaxed) {
+        Some("the system forbids changes to its code, without which its system calls would fail")
+    } else if process::is_vfork_child() {
+        Some("it is the child of a vfork")
+    } else {
+        None
+    }
+}
+
+pub fn divert_syscalls(state: &mut State, module: &Module, is_running: bool) {
+    // The vDSO makes a call only for an unusual clock, and newer kernels seal it.
+    if !module.is_own() && !CODE.lock().divert_syscalls(module, syscalls::matters, is_running) && !module.is_vdso() {
+        let message = format!("some system calls in {:?} cannot be diverted; one that stores on a watched page fails", module.path());
+        state.recorder.diagnose("syscall_unreachable", message);
+    }
+}

@@ -1,0 +1,80 @@
+//! exec: ends this image's part of the log, and has the next one join the run.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use memwatch_core::launch::target::Target;
+use memwatch_core::ring::record::Body;
+
+use super::environment::{self, Room};
+use super::exit;
+use crate::recorder::collector::Stop;
+use crate::runtime::{guarded, local, process, shelter, sys};
+use crate::signals::{self, actions, masks};
+use crate::state;
+use crate::syscalls::Syscall;
+
+/// `None` means that the call is to start over.
+pub fn perform(call: &Syscall) -> Option<isize> {
+    let is_relative = call.number == libc::SYS_execveat;
+    let environment = if is_relative { 3 } else { 2 };
+    // A search of `PATH` tries many names that are not there.
+    let Some(target) = path_of(call, is_relative).filter(|path| exists(path)) else { return replace_image(call) };
+    let target = shelter::with_libc(|| Target::of(OsStr::from_bytes(&{ target })));
+    let can_preload = !target.obstacle.is_some_and(|obstacle| obstacle.trips_over_preload());
+    let mut room = Room::new();
+    let call = call.with_arg(environment, environment::for_child(call.args[environment], can_preload, &mut room));
+
+    let mut state = state::lock();
+    if process::is_vfork_child() || !state.recorder.is_open() {
+        // No ring of this process's would show that the new program never came.
+        if let Some(why) = target.obstacle {
+            state.recorder.diagnose("exec_unwatched", format!("{} is not watched: {why}", target.executable.display()));
+        }
+    }
+    // A vfork child must leave nothing behind in its parent's memory.
+    drop(target);
+    if process::is_vfork_child() {
+        drop(state);
+    } else {
+        shelter::run_on_own_stack(|| {
+            exit::wind_up(&mut state);
+            if state.recorder.is_open() {
+                state.recorder.emit_quietly(Body::Exec);
+                state.recorder.flush(Stop::Exec);
+            }
+        });
+    }
+    replace_image(&call)
+}
+
+fn replace_image(call: &Syscall) -> Option<isize> {
+    if signals::are_ours() {
+        return actions::with_real_dispositions(|| masks::with_real_mask(|| call.make()));
+    }
+    // After a vfork, nothing else would undo these in the parent.
+    let local = local::get();
+    let (busy, recovery) = (local.busy.take(), local.recovery.take());
+    let result = call.make();
+    local.busy.set(busy);
+    local.recovery.set(recovery);
+    result
+}
+
+/// A path with a slash in it.
+fn path_of(call: &Syscall, is_relative: bool) -> Option<Vec<u8>> {
+    let name = guarded::read_string(call.args[usize::from(is_relative)], libc::PATH_MAX as usize).ok()?;
+    let folder = match call.args[0] as libc::c_int {
+        _ if name.starts_with(b"/") => return Some(name),
+        descriptor if is_relative && descriptor != libc::AT_FDCWD => format!("/proc/self/fd/{descriptor}"),
+        _ => ".".into(),
+    };
+    Some([folder.as_bytes(), if name.is_empty() { b"" } else { b"/" }, &name].concat())
+}
+
+fn exists(path: &[u8]) -> bool {
+    let path = [path, b"\0"].concat();
+    // SAFETY: the path ends with a NUL.
+    let access = unsafe { sys::call(libc::SYS_access, &[path.as_ptr() as usize, libc::F_OK as usize]) };
+    !matches!(access, Err(sys::Errno(libc::ENOENT | libc::ENOTDIR)))
+}

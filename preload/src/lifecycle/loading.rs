@@ -1,0 +1,63 @@
+//! Keeps up with the modules that the loader maps and unmaps.
+
+use std::cell::LazyCell;
+use std::ops::Range;
+
+use super::activation;
+use crate::code::CODE;
+use crate::hooks;
+use crate::modules::{self, Module};
+use crate::runtime::lock::ForkResetLock;
+use crate::state::{self, State};
+use crate::watch::specs::{self, File};
+
+/// The loader's count of changes when it was last asked.
+static SEEN: ForkResetLock<u64> = ForkResetLock::new();
+
+/// Uses libc.
+pub fn refresh() {
+    let changes = modules::changes();
+    if SEEN.with(|seen| *seen >= changes) {
+        return;
+    }
+    let loaded = modules::loaded();
+    SEEN.with(|seen| {
+        if std::mem::replace(seen, changes.max(*seen)) < changes {
+            let added = exchange(&mut state::lock(), loaded);
+            added.iter().filter(|module| !module.is_own() && !module.is_vdso()).for_each(take_in);
+        }
+    });
+}
+
+/// Returns the modules that are new.
+fn exchange(state: &mut State, mut loaded: Vec<Module>) -> Vec<Module> {
+    let is_stale = |known: &&Module| !loaded.iter().any(|module| module.is_same_as(known)) || !CODE.lock().is_intact(known.range.clone());
+    let stale: Vec<_> = state.recorder.modules().iter().filter(is_stale).map(|module| module.range.clone()).collect();
+    stale.iter().for_each(|range| forget_unmapped(state, range));
+    loaded.retain(|module| !state.recorder.modules().iter().any(|known| known.is_same_as(module)));
+    for module in &mut loaded {
+        module.examine();
+        state.recorder.add_module(module.clone());
+    }
+    if activation::is_active() {
+        loaded.iter().for_each(|module| activation::divert_syscalls(state, module, false));
+    }
+    loaded
+}
+
+fn take_in(module: &Module) {
+    let file: File = LazyCell::new(Box::new(|| module.open()));
+    specs::watch_globals(module, &file);
+    hooks::install_in(module, &file);
+}
+
+/// Forgets the modules that lay in these pages.
+pub fn forget_unmapped(state: &mut State, pages: &Range<usize>) {
+    CODE.lock().forget(pages.clone());
+    let is_gone = |module: &&Module| pages.start <= module.range.start && module.range.end <= pages.end;
+    let gone: Vec<_> = state.recorder.modules().iter().filter(is_gone).map(|module| module.range.clone()).collect();
+    for range in gone {
+        state.recorder.remove_module(range.start);
+        state.heap_sites.forget(&range);
+    }
+}

@@ -1,0 +1,34 @@
+//! Keeps memwatch's own threads out of the way of calls that concern every thread.
+
+use crate::recorder::collector::{self, Stop};
+use crate::runtime::{own_thread, process};
+use crate::state;
+use crate::watch::keeper;
+
+pub fn own_ids() -> Vec<u32> {
+    [collector::thread_id(), keeper::thread_id()].into_iter().flatten().collect()
+}
+
+fn has_own() -> bool {
+    own_thread::count() != 0 && state::can_lock() && !process::is_vfork_child()
+}
+
+/// Runs a call that the kernel refuses to a process with several threads. Ours start again when needed.
+pub fn alone<R>(call: impl FnOnce() -> R) -> R {
+    let _state = has_own().then(|| {
+        let mut state = state::lock();
+        state.recorder.flush(Stop::Pause);
+        state.watches.pages.pause_engine();
+        state
+    });
+    call()
+}
+
+/// After a change of user or group, which libc applies only to the threads that it knows.
+pub fn share_credentials() {
+    if has_own() {
+        let _state = state::lock();
+        collector::share_credentials();
+        keeper::share_credentials();
+    }
+}

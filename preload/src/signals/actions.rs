@@ -1,0 +1,121 @@
+//! The signal actions that the program believes it has set.
+
+use libc::c_int;
+
+use super::{RESERVED, bit, deliver, handler, roll_call};
+use crate::runtime::lock::Lock;
+use crate::runtime::{process, sys};
+
+const SIGNALS: usize = 64;
+const SA_RESTORER: u64 = 0x0400_0000;
+const UNBLOCKABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
+
+/// An entry counts only while the kernel has our handler for its signal.
+pub static ACTIONS: Lock<[Action; SIGNALS]> = Lock::new([Action::DEFAULT; SIGNALS]);
+
+/// The kernel's `struct sigaction`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Action {
+    pub handler: usize,
+    flags: u64,
+    restorer: usize,
+    pub mask: u64,
+}
+
+// SAFETY: it is four words.
+unsafe impl crate::runtime::guarded::Plain for Action {}
+
+impl Action {
+    pub const DEFAULT: Self = Self { handler: libc::SIG_DFL, flags: 0, restorer: 0, mask: 0 };
+
+    pub fn has(&self, flag: c_int) -> bool {
+        self.flags & u64::from(flag as u32) != 0
+    }
+
+    pub fn is_handler(&self) -> bool {
+        self.handler > libc::SIG_IGN
+    }
+
+    fn is_ours(&self) -> bool {
+        self.handler == handler::entry()
+    }
+
+    /// What the kernel is given in the place of this action.
+    fn for_kernel(self, signal: c_int) -> Self {
+        let is_reserved = bit(signal) & RESERVED != 0;
+        // An abort must not take the last records with it.
+        let is_needed = is_reserved || signal == roll_call::SIGNAL || signal == libc::SIGABRT && self.handler == libc::SIG_DFL;
+        if !self.is_handler() && !is_needed {
+            return self;
+        }
+        let kept = self.flags & (libc::SA_RESTART | libc::SA_NOCLDSTOP | libc::SA_NOCLDWAIT) as u64;
+        let restart = if is_reserved || !self.is_handler() { libc::SA_RESTART } else { 0 };
+        Self {
+            handler: handler::entry(),
+            flags: kept | SA_RESTORER | (restart | libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER) as u64,
+            restorer: deliver::plain_restorer(),
+            mask: !RESERVED,
+        }
+    }
+}
+
+/// Sets the kernel's action, and returns the one before.
+pub fn exchange_in_kernel(signal: c_int, new: Option<&Action>) -> Result<Action, sys::Errno> {
+    let mut old = Action::DEFAULT;
+    let new = new.map_or(0, |new| &raw const *new as usize);
+    // SAFETY: the kernel reads one action and fills the other.
+    unsafe { sys::call(libc::SYS_rt_sigaction, &[signal as usize, new, &raw mut old as usize, size_of::<u64>()]) }?;
+    Ok(old)
+}
+
+pub fn wrap_all() {
+    let mut actions = ACTIONS.lock();
+    for (signal, entry) in (1..).zip(actions.iter_mut()) {
+        if let Ok(action) = exchange_in_kernel(signal, None)
+            && !action.is_ours()
+            && action.for_kernel(signal).is_ours()
+        {
+            *entry = action;
+            let _ = exchange_in_kernel(signal, Some(&action.for_kernel(signal)));
+        }
+    }
+}
+
+/// `sigaction`, as the program sees it.
+pub fn exchange(signal: c_int, new: Option<Action>) -> Result<Action, sys::Errno> {
+    let mut actions = ACTIONS.lock();
+    let entry = actions.get_mut((signal as usize).wrapping_sub(1)).ok_or(sys::Errno(libc::EINVAL))?;
+    // A vfork child shares the table, and has actions of its own.
+    let is_borrowed = new.is_some() && process::is_vfork_child();
+    let real = match is_borrowed {
+        true => new.filter(|_| bit(signal) & RESERVED == 0),
+        false => new.map(|new| new.for_kernel(signal)),
+    };
+    let old = exchange_in_kernel(signal, real.as_ref())?;
+    let old = if old.is_ours() { *entry } else { old };
+    if let Some(new) = new.filter(|_| !is_borrowed) {
+        *entry = Action { mask: new.mask & !UNBLOCKABLE, ..new };
+    }
+    Ok(old)
+}
+
+/// The action for a signal that is delivered now.
+pub fn take_for_delivery(signal: c_int) -> Action {
+    let action = ACTIONS.lock()[signal as usize - 1];
+    if action.is_handler() && action.has(libc::SA_RESETHAND) {
+        let _ = exchange(signal, Some(Action { handler: libc::SIG_DFL, ..action }));
+    }
+    action
+}
+
+/// Runs an exec with the kernel ignoring the reserved signals that the program ignores, so that the
+/// new program inherits that.
+pub fn with_real_dispositions<R>(exec: impl FnOnce() -> R) -> R {
+    let actions = *ACTIONS.lock();
+    let ignored = || (1..).zip(&actions).filter(|&(signal, action)| bit(signal) & RESERVED != 0 && action.handler == libc::SIG_IGN);
+    ignored().for_each(|(signal, action)| _ = exchange_in_kernel(signal, Some(action)));
+    let result = exec();
+    ignored().for_each(|(signal, action)| _ = exchange_in_kernel(signal, Some(&action.for_kernel(signal))));
+    result
+}

@@ -1,0 +1,92 @@
+//! Watches on SQL parameters and results. Each ends when it is dropped.
+
+use memwatch_core::ring::record::WatchKind;
+use memwatch_core::sql::NamedRange;
+
+use super::heap::Order;
+use super::registry::Id;
+use super::table;
+use super::variable::{Tuning, Variable};
+use crate::recorder::Place;
+use crate::state::{self, State};
+
+/// Its methods take the state lock.
+pub struct Buffer {
+    id: Id,
+    address: usize,
+    /// The watch is the program's own, and only its names are ours.
+    is_borrowed: bool,
+}
+
+fn name_of(kind: WatchKind) -> &'static str {
+    if kind == WatchKind::SqlParam { "sql:param" } else { "sql:result" }
+}
+
+impl Buffer {
+    /// A copy on pages of its own. Once it is dropped, a store into it is logged as one after free.
+    pub fn copy_of(bytes: &[u8], kind: WatchKind, names: Vec<NamedRange>, place: Place) -> Option<Self> {
+        let state = &mut *state::lock();
+        let order = Order { name: name_of(kind).into(), kind, size: bytes.len(), alignment: 1, contents: bytes, tuning: Tuning::of_process() };
+        let buffer = Self::of(state.allocate(order, place)?);
+        buffer.rename_in(state, names);
+        Some(buffer)
+    }
+
+    /// The program's own memory, where it lies. `None` also if it was registered without `track_sql`.
+    pub fn in_place(address: usize, len: usize, kind: WatchKind, names: Vec<NamedRange>, place: Place) -> Option<Self> {
+        let state = &mut *state::lock();
+        let range = address..address.checked_add(len)?;
+        state.variables_in(&range).into_iter().all(|key| state.watches.variables.get(key).tuning.track_sql != Some(false)).then_some(())?;
+        let key = state.watch(Variable::new(name_of(kind).into(), kind, range, Tuning::of_process()), Some(place))?;
+        let buffer = Self::of(state.watches.variables.get(key));
+        buffer.rename_in(state, names);
+        Some(buffer)
+    }
+
+    /// The variable at `address`, if the program has registered one with `track_sql`. It has no names yet.
+    #[inline]
+    pub fn registered_at(address: usize) -> Option<Self> {
+        table::entry(address)?;
+        let state = &mut *state::lock();
+        let keys = state.variables_in(&(address..address + 1));
+        let key = keys.into_iter().find(|&key| state.watches.variables.get(key).tuning.track_sql == Some(true))?;
+        let mut buffer = Self::of(state.watches.variables.get(key));
+        buffer.is_borrowed = true;
+        Some(buffer)
+    }
+
+    fn of(variable: &Variable) -> Self {
+        Self { id: variable.uuid, address: variable.range.start, is_borrowed: false }
+    }
+
+    pub fn address(&self) -> usize {
+        self.address
+    }
+
+    /// From now on, stores into it bear these names.
+    pub fn rename(&self, names: Vec<NamedRange>) {
+        self.rename_in(&mut state::lock(), names);
+    }
+
+    fn rename_in(&self, state: &mut State, names: Vec<NamedRange>) {
+        if let Some(key) = state.watches.variables.key_of(&self.id) {
+            let variable = state.watches.variables.get(key);
+            variable.sql_names = names;
+            if variable.is_announced(&state.recorder) {
+                variable.announce_sql_names(&mut state.recorder);
+            }
+        }
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let mut state = state::lock();
+        match state.watches.variables.key_of(&self.id) {
+            Some(_) if self.is_borrowed => self.rename_in(&mut state, Vec::new()),
+            Some(key) if state.is_block(key) => state.free(key, None),
+            Some(key) => state.unwatch(key),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Blocks on the arena's pages, from their allocation until their reuse.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use memwatch_core::ring::record::{Body, VariableKey, WatchKind};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::arena::{Arena, Slot};
+use super::registry::LARGEST_VARIABLE;
+use super::table::{self, IN_ARENA};
+use super::variable::{Tuning, Variable};
+use super::{Cause, memory};
+use crate::lifecycle::activation;
+use crate::recorder::Place;
+use crate::runtime::sys::{self, PAGE};
+use crate::state::State;
+
+/// Freed blocks stay watched until there are more than this many, or more than this much.
+const QUARANTINE_BLOCKS: usize = 4096;
+const QUARANTINE_BYTES: usize = 64 << 20;
+
+/// Some block has lost its entries in the page table.
+static HAS_DISOWNED: AtomicBool = AtomicBool::new(false);
+
+pub struct Blocks {
+    arena: Arena,
+    by_address: FxHashMap<usize, Block>,
+    quarantine: VecDeque<usize>,
+    quarantined_bytes: usize,
+}
+
+struct Block {
+    key: VariableKey,
+    slot: Slot,
+    /// Some of its pages are ordinary memory now, so it is never reused.
+    is_disowned: bool,
+}
+
+/// What a new block is to be.
+pub struct Order<'a> {
+    pub name: Rc<str>,
+    pub kind: WatchKind,
+    pub size: usize,
+    pub alignment: usize,
+    /// Its first bytes. The rest are zeros.
+    pub contents: &'a [u8],
+    pub tuning: Tuning,
+}
+
+/// What an address is to the allocator.
+pub enum Standing {
+    Foreign,
+    Live(VariableKey),
+    Freed(VariableKey),
+    /// In the arena, and no block's start.
+    Stray,
+}
+
+/// Whether `address` could be a block's. It needs no lock.
+#[inline]
+pub fn may_be_block(address: usize) -> bool {
+    match table::entry(address) {
+        Some(entry) => entry.has(IN_ARENA),
+        None => address.is_multiple_of(PAGE) && HAS_DISOWNED.load(Ordering::Relaxed),
+    }
+}
+
+impl Blocks {
+    pub const fn new() -> Self {
+        Self { arena: Arena::new(), by_address: FxHashMap::with_hasher(FxBuildHasher), quarantine: VecDeque::new(), quarantined_bytes: 0 }
+    }
+
+    /// For pages that are about to leave the page table.
+    pub fn disown(&mut self, pages: &Range<usize>) {
+        if table::pages_in(pages).any(|(_, entry)| entry.has(IN_ARENA)) {
+            HAS_DISOWNED.store(true, Ordering::Relaxed);
+            let blocks = self.by_address.values_mut().filter(|block| !sys::overlap(&block.slot.reach(), pages).is_empty());
+            blocks.for_each(|block| block.is_disowned = true);
+        }
+    }
+}
+
+impl State {
+    /// `None` if the block cannot be watched, which is reported.
+    pub fn allocate(&mut self, order: Order, place: Place) -> Option<&mut Variable> {
+        (activation::activate(self) && self.has_room_for(&order.name, order.size) && order.alignment <= LARGEST_VARIABLE).then_some(())?;
+        let watches = &mut self.watches;
+        let slot = watches.blocks.arena.take(&mut watches.pages, order.size, order.alignment);
+        let slot = slot.map_err(|why| self.recorder.diagnose("watch_limit", format!("a block of {} is not watched: {why}", order.name))).ok()?;
+        let start = slot.pages.start;
+        memory::write(None, start, order.contents, &mut Cause::diff(0)).ok()?;
+        let mut variable = Variable::new(order.name, order.kind, start..start + order.size, order.tuning);
+        variable.reach = slot.reach();
+        let key = self.watch(variable, Some(place))?;
+        self.watches.blocks.by_address.insert(start, Block { key, slot, is_disowned: false });
+        Some(self.watches.variables.get(key))
+    }
+
+    pub fn standing(&mut self, address: usize) -> Standing {
+        match self.watches.blocks.by_address.get(&address) {
+            Some(block) if self.watches.variables.get(block.key).is_freed => Standing::Freed(block.key),
+            Some(block) => Standing::Live(block.key),
+            None if table::entry(address).is_some_and(|entry| entry.has(IN_ARENA)) => Standing::Stray,
+            None => Standing::Foreign,
+        }
+    }
+
+    pub fn is_block(&mut self, key: VariableKey) -> bool {
+        let address = self.watches.variables.get(key).range.start;
+        self.watches.blocks.by_address.get(&address).is_some_and(|block| block.key == key)
+    }
+
+    /// Puts a live block into quarantine, where a store into it is an anomaly.
+    pub fn free(&mut self, key: VariableKey, place: Option<Place>) {
+        let variable = self.watches.variables.get(key);
+        variable.is_freed = true;
+        if let Some(place) = place.filter(|_| variable.is_announced(&self.recorder)) {
+            let stack = self.recorder.stack_of_caller(place);
+            self.recorder.emit(Body::WatchFreed { key, stack });
+        }
+        let blocks = &mut self.watches.blocks;
+        blocks.quarantine.push_back(variable.range.start);
+        blocks.quarantined_bytes += variable.range.len();
+        while let Some(oldest) = self.watches.blocks.overflow() {
+            self.retire(oldest);
+        }
+    }
+
+    fn retire(&mut self, address: usize) {
+        if let Some(key) = self.watches.blocks.by_address.get(&address).map(|block| block.key) {
+            self.watches.blocks.quarantined_bytes -= self.watches.variables.get(key).range.len();
+            self.end_block(key);
+        }
+    }
+
+    /// Ends the watch of a block that is not in quarantine, and lets its pages be used again.
+    pub fn end_block(&mut self, key: VariableKey) {
+        let address = self.watches.variables.get(key).range.start;
+        self.unwatch(key);
+        let watches = &mut self.watches;
+        if let Some(block) = watches.blocks.by_address.remove(&address).filter(|block| !block.is_disowned) {
+            watches.blocks.arena.give_back(&mut watches.pages, block.slot);
+        }
+    }
+}
+
+impl Blocks {
+    /// The oldest block, while the quarantine is too full. The newest stays, however large.
+    fn overflow(&mut self) -> Option<usize> {
+        let count = self.quarantine.len();
+        let is_too_full = count > QUARANTINE_BLOCKS || count > 1 && self.quarantined_bytes > QUARANTINE_BYTES;
+        is_too_full.then(|| self.quarantine.pop_front())?
+    }
+}

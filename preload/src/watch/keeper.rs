@@ -1,0 +1,218 @@
+//! The thread that holds the userfaultfd, and tells a writer that it has faulted.
+//!
+//! The descriptor is in this thread's own table, so all requests on it are made here.
+
+use std::ops::Range;
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use memwatch_core::config::EngineChoice;
+use memwatch_core::engine::open_userfaultfd;
+use rustc_hash::FxHashMap;
+use userfaultfd::{Event, RegisterMode, Uffd};
+
+use super::{Cause, table};
+use crate::runtime::own_thread::OwnThread;
+use crate::runtime::sys::{self, Errno, PAGE};
+use crate::runtime::{process, shelter};
+use crate::signals::bit;
+use crate::signals::notice::Notice;
+use crate::{settings, state};
+
+/// libc's own signal for cancellation, which nothing else sends to a thread that libc does not know.
+const DOORBELL: libc::c_int = 32;
+/// How long a writer has to take its notice.
+const PATIENCE: Duration = Duration::from_millis(50);
+const IDLE: u32 = 0;
+
+static THREAD: OwnThread = OwnThread::new(c"memwatch-uffd", serve);
+static REQUEST: AtomicU32 = AtomicU32::new(IDLE);
+static RANGE: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+static ERROR: AtomicI32 = AtomicI32::new(0);
+static IS_SENDING: AtomicBool = AtomicBool::new(false);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Request {
+    /// Also protects.
+    Register = 1,
+    Protect,
+    Unprotect,
+    Stop,
+}
+
+/// The caller has the state lock.
+pub fn ask(request: Request, range: &Range<usize>) -> Result<(), Errno> {
+    if THREAD.tid().is_none() {
+        THREAD.start()?;
+    }
+    RANGE[0].store(range.start, Relaxed);
+    RANGE[1].store(range.end, Relaxed);
+    REQUEST.store(request as u32, Release);
+    ring_doorbell();
+    while REQUEST.load(Acquire) != IDLE {
+        THREAD.tid().ok_or(Errno(libc::ESRCH))?;
+        sys::futex_wait(&REQUEST, request as u32, Some(PATIENCE));
+    }
+    match ERROR.load(Relaxed) {
+        0 => Ok(()),
+        error => Err(Errno(error)),
+    }
+}
+
+fn ring_doorbell() {
+    if let Some(tid) = THREAD.tid() {
+        // SAFETY: it passes no memory.
+        unsafe { sys::raw(libc::SYS_tgkill, &[process::id() as usize, tid as usize, DOORBELL as usize]) };
+    }
+}
+
+pub fn stop() {
+    let _ = ask(Request::Stop, &(0..0));
+    THREAD.join(Duration::from_secs(2));
+}
+
+pub fn forget() {
+    THREAD.forget();
+    IS_SENDING.store(false, Relaxed);
+}
+
+pub fn thread_id() -> Option<u32> {
+    THREAD.tid()
+}
+
+pub fn share_credentials() {
+    THREAD.share_credentials(ring_doorbell);
+}
+
+/// Waits for a notice that is on its way. A signal that ends a fault calls this, so that the notice for
+/// that fault cannot come later and interrupt a system call.
+pub fn settle() {
+    for _ in 0..1000 {
+        if !IS_SENDING.load(SeqCst) {
+            return;
+        }
+        sys::yield_now();
+    }
+}
+
+struct Keeper {
+    uffd: Uffd,
+    /// Each writer's last fault.
+    faults: FxHashMap<u32, (usize, Instant)>,
+    /// Writers that have been found to block our signal.
+    deaf: Vec<u32>,
+}
+
+fn serve() {
+    let raises_sigbus = settings::started().engine == EngineChoice::UffdSigbus;
+    let bell = bit(DOORBELL);
+    // SAFETY: the kernel only reads the mask.
+    let doorbell = unsafe { sys::call(libc::SYS_signalfd4, &[usize::MAX, &raw const bell as usize, 8, libc::O_NONBLOCK as usize]) };
+    let (Ok(doorbell), Ok(descriptor)) = (doorbell, open_userfaultfd(raises_sigbus)) else { return };
+    // SAFETY: the descriptor is a userfaultfd, and is given away.
+    let uffd = unsafe {
+        sys::raw(libc::SYS_fcntl, &[descriptor.as_raw_fd() as usize, libc::F_SETFL as usize, libc::O_NONBLOCK as usize]);
+        Uffd::from_raw_fd(descriptor.into_raw_fd())
+    };
+    let mut polled = [uffd.as_raw_fd(), doorbell as i32].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+    let mut keeper = Keeper { uffd, faults: FxHashMap::default(), deaf: Vec::new() };
+    let mut last_check = Instant::now();
+    while keeper.answer() {
+        let timeout = if keeper.faults.is_empty() { usize::MAX } else { PATIENCE.as_millis() as usize };
+        // SAFETY: the kernel fills the two entries, and then the one record that there is room for.
+        unsafe {
+            sys::raw(libc::SYS_poll, &[polled.as_mut_ptr() as usize, polled.len(), timeout]);
+            if polled[1].revents != 0 {
+                let mut record = [0u8; size_of::<libc::signalfd_siginfo>()];
+                sys::raw(libc::SYS_read, &[doorbell, record.as_mut_ptr() as usize, record.len()]);
+            }
+        }
+        THREAD.follow_credentials();
+        if polled[0].revents != 0 {
+            keeper.notify_writer();
+        }
+        if last_check.elapsed() >= PATIENCE || !keeper.deaf.is_empty() {
+            last_check = Instant::now();
+            keeper.help_deaf_writers();
+        }
+    }
+}
+
+impl Keeper {
+    /// Returns whether to go on.
+    fn answer(&self) -> bool {
+        let code = REQUEST.load(Acquire);
+        let all = [Request::Register, Request::Protect, Request::Unprotect, Request::Stop];
+        let Some(request) = all.into_iter().find(|&request| request as u32 == code) else { return true };
+        let outcome = self.perform(request, &(RANGE[0].load(Relaxed)..RANGE[1].load(Relaxed)));
+        ERROR.store(outcome.map_or_else(|_| shelter::errno().max(1), |()| 0), Relaxed);
+        REQUEST.store(IDLE, Release);
+        sys::futex_wake(&REQUEST, 1);
+        request != Request::Stop
+    }
+
+    fn perform(&self, request: Request, range: &Range<usize>) -> userfaultfd::Result<()> {
+        let (start, len) = (range.start as *mut _, range.len());
+        match request {
+            Request::Register => {
+                self.uffd.register_with_mode(start, len, RegisterMode::WRITE_PROTECT)?;
+                self.uffd.write_protect(start, len)
+            }
+            Request::Protect => self.uffd.write_protect(start, len),
+            Request::Unprotect => self.uffd.remove_write_protection(start, len, true),
+            Request::Stop => Ok(()),
+        }
+    }
+
+    fn notify_writer(&mut self) {
+        IS_SENDING.store(true, SeqCst);
+        if let Ok(Some(Event::Pagefault { addr, thread_id, .. })) = self.uffd.read_event() {
+            let (address, tid) = (addr as usize, thread_id.as_raw() as u32);
+            let _ = Notice::Fault(address).send(tid);
+            self.faults.insert(tid, (address, Instant::now()));
+        }
+        IS_SENDING.store(false, SeqCst);
+    }
+
+    /// A thread can block our signal with a system call that was not diverted. Its store is let through.
+    fn help_deaf_writers(&mut self) {
+        let is_due = |tid: &u32, since: &Instant| self.deaf.contains(tid) || since.elapsed() >= PATIENCE;
+        let due: Vec<_> = self.faults.iter().filter(|(tid, (_, since))| is_due(tid, since)).map(|(&tid, &(address, _))| (tid, address)).collect();
+        for (tid, address) in due {
+            self.deaf.retain(|&deaf| deaf != tid);
+            let has_signal = |field| {
+                let mask = sys::status_field(tid, field).and_then(|mask| u64::from_str_radix(&mask, 16).ok());
+                mask.is_some_and(|mask| mask & bit(libc::SIGSEGV) != 0)
+            };
+            if has_signal("SigBlk") && has_signal("SigPnd") {
+                self.deaf.push(tid);
+                // The lock's holder may be waiting for this thread.
+                if self.let_through(tid, address).is_none() {
+                    continue;
+                }
+            }
+            self.faults.remove(&tid);
+        }
+    }
+
+    fn let_through(&self, tid: u32, address: usize) -> Option<()> {
+        let mut state = state::try_lock()?;
+        let page = sys::page_down(address)..sys::page_down(address) + PAGE;
+        let waits_at = sys::read_file(&format!("/proc/self/task/{tid}/syscall")).unwrap_or_default();
+        let waits_at = String::from_utf8_lossy(&waits_at);
+        let suspect = waits_at.trim().rsplit("0x").next().and_then(|ip| usize::from_str_radix(ip, 16).ok());
+        if let Some(entry) = table::entry(address) {
+            table::mark_touched(address, entry);
+            let _ = self.perform(Request::Unprotect, &page);
+            sys::sleep(Duration::from_micros(500));
+            let _ = self.perform(Request::Protect, &page);
+        }
+        let _ = self.uffd.wake(page.start as *mut _, PAGE);
+        let message = format!("thread {tid} blocks SIGSEGV out of our sight, so its writes are found only by comparison");
+        state.recorder.diagnose("writer_unreachable", message);
+        state.compare(&page, &mut Cause::diff(suspect.unwrap_or(0)));
+        Some(())
+    }
+}

@@ -1,0 +1,257 @@
+//! Turns a store into one record for each variable that it reaches.
+
+use std::ops::Range;
+
+use memwatch_core::checksum::{self, WORD};
+use memwatch_core::ring::record::{NO_STACK, StackKey, VariableKey};
+use memwatch_core::ring::write_record::{Anomaly, DeltaHeader, Via, WriteHeader};
+
+use super::variable::Variable;
+use super::{memory, table};
+use crate::recorder::{Place, Recorder};
+use crate::runtime::local;
+use crate::runtime::sys::{self, PAGE};
+use crate::state::State;
+
+/// Most stored bytes in one event.
+const MOST_BYTES: usize = PAGE;
+
+/// Who stored.
+pub struct Cause {
+    via: Via,
+    ip: usize,
+    place: Option<Place>,
+    stack: Option<StackKey>,
+}
+
+impl Cause {
+    #[inline]
+    pub fn at(via: Via, place: Place) -> Self {
+        Self { via, ip: place.ip, place: Some(place), stack: None }
+    }
+
+    /// A store that a hook or an API call makes for the caller at `place`.
+    pub fn on_behalf_of(place: Place) -> Self {
+        Self { ip: place.ip - usize::from(!place.is_exact), ..Self::at(Via::Instruction, place) }
+    }
+
+    /// `suspect` is an instruction that was seen to fault, or zero.
+    pub fn diff(suspect: usize) -> Self {
+        Self { via: Via::Diff, ip: suspect, place: None, stack: None }
+    }
+
+    #[inline]
+    fn stack(&mut self, recorder: &mut Recorder) -> StackKey {
+        recorder.announce_modules();
+        *self.stack.get_or_insert_with(|| self.place.map_or(NO_STACK, |place| recorder.stack(place)))
+    }
+}
+
+/// The bytes at `address` before and after a store.
+pub struct Change<'a> {
+    pub address: usize,
+    pub old: &'a [u8],
+    pub new: &'a [u8],
+    /// Which of them were stored, in order.
+    pub runs: &'a [Range<usize>],
+}
+
+impl Change<'_> {
+    /// The addresses of the stored bytes that are in `range`.
+    #[inline]
+    fn within(&self, range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        let runs = self.runs.iter().map(|run| self.address + run.start..self.address + run.end);
+        runs.map(move |run| sys::overlap(&run, &range)).filter(|run| !run.is_empty())
+    }
+
+    #[inline]
+    fn offsets(&self, addresses: &Range<usize>) -> Range<usize> {
+        addresses.start - self.address..addresses.end - self.address
+    }
+}
+
+pub struct Scratch {
+    deltas: Vec<u8>,
+    keys: Vec<VariableKey>,
+}
+
+impl Scratch {
+    pub const fn new() -> Self {
+        Self { deltas: Vec::new(), keys: Vec::new() }
+    }
+}
+
+/// The runs of bytes for which `test` holds.
+pub fn runs_where(len: usize, mut test: impl FnMut(usize) -> bool) -> Vec<Range<usize>> {
+    let mut runs: Vec<Range<usize>> = Vec::new();
+    for at in (0..len).filter(|&at| test(at)) {
+        match runs.last_mut() {
+            Some(run) if run.end == at => run.end += 1,
+            _ => runs.push(at..at + 1),
+        }
+    }
+    runs
+}
+
+impl State {
+    #[inline]
+    pub fn log(&mut self, change: &Change, cause: &mut Cause) {
+        let watches = &mut self.watches;
+        let Scratch { deltas, keys } = &mut watches.scratch;
+        keys.clear();
+        let (mut pages, whole) = (0, change.address..change.address + change.new.len());
+        for piece in table::pieces(whole) {
+            if let Some(spans) = watches.pages.spans(piece.start) {
+                let start = piece.start % PAGE;
+                spans.over(start..start + piece.len()).for_each(|key| keys.push(key));
+                pages += 1;
+            }
+        }
+        if pages > 1 {
+            keys.sort_unstable();
+            keys.dedup();
+        }
+        for &key in keys.iter() {
+            let mut writer = Writer { variable: watches.variables.get(key), recorder: &mut self.recorder, deltas };
+            for run in change.within(writer.variable.range.clone()) {
+                writer.reconcile(run.start, &change.old[change.offsets(&run)], &mut Cause::diff(0));
+            }
+            writer.record(change, cause);
+        }
+    }
+
+    /// Logs what has changed in `range` without our seeing it.
+    pub fn compare(&mut self, range: &Range<usize>, cause: &mut Cause) {
+        for key in self.variables_in(range) {
+            self.compare_variable(key, range, cause);
+        }
+    }
+
+    pub fn compare_variable(&mut self, key: VariableKey, range: &Range<usize>, cause: &mut Cause) {
+        let variable = self.watches.variables.get(key);
+        let range = sys::overlap(&variable.range, range);
+        let mut writer = Writer { variable, recorder: &mut self.recorder, deltas: &mut self.watches.scratch.deltas };
+        let mut bytes = [0; PAGE];
+        for piece in table::pieces(range) {
+            let bytes = &mut bytes[..piece.len()];
+            if memory::read(piece.start, bytes).is_ok() {
+                writer.reconcile(piece.start, bytes, cause);
+            }
+        }
+    }
+}
+
+struct Writer<'a> {
+    variable: &'a mut Variable,
+    recorder: &'a mut Recorder,
+    deltas: &'a mut Vec<u8>,
+}
+
+/// The event whose deltas are being gathered.
+struct Event {
+    first_address: usize,
+    pre_checksum: u64,
+    stored: usize,
+    kept: usize,
+    overflows: bool,
+}
+
+impl Writer<'_> {
+    /// Brings the shadow in line with `actual`, the bytes at `address`.
+    #[inline]
+    fn reconcile(&mut self, address: usize, actual: &[u8], cause: &mut Cause) {
+        let known = &self.variable.shadow[address - self.variable.range.start..][..actual.len()];
+        if known != actual {
+            self.record_difference(address, known.to_vec(), actual, cause);
+        }
+    }
+
+    #[cold]
+    fn record_difference(&mut self, address: usize, old: Vec<u8>, new: &[u8], cause: &mut Cause) {
+        let runs = runs_where(new.len(), |at| old[at] != new[at]);
+        self.record(&Change { address, old: &old, new, runs: &runs }, cause);
+    }
+
+    #[inline]
+    fn record(&mut self, change: &Change, cause: &mut Cause) {
+        let (range, reach) = (self.variable.range.clone(), self.variable.reach.clone());
+        let mut event = None;
+        for mut run in change.within(reach) {
+            while !run.is_empty() {
+                let current = event.get_or_insert_with(|| self.begin(run.start));
+                let edge = [range.start, range.end].into_iter().find(|&edge| edge > run.start).unwrap_or(usize::MAX);
+                let part = run.start..run.end.min(edge).min(run.start + MOST_BYTES - current.stored);
+                run.start = part.end;
+                self.add_delta(current, change, part);
+                if let Some(full) = event.take_if(|event| event.stored == MOST_BYTES) {
+                    self.finish(full, cause);
+                }
+            }
+        }
+        if let Some(event) = event {
+            self.finish(event, cause);
+        }
+    }
+
+    #[inline]
+    fn begin(&mut self, first_address: usize) -> Event {
+        self.variable.ensure_announced(self.recorder);
+        self.deltas.clear();
+        Event { first_address, pre_checksum: self.variable.checksum, stored: 0, kept: 0, overflows: false }
+    }
+
+    /// `part` lies wholly inside the variable, or wholly outside.
+    #[inline]
+    fn add_delta(&mut self, event: &mut Event, change: &Change, part: Range<usize>) {
+        let variable = &mut *self.variable;
+        let (len, offset) = (part.len(), part.start.wrapping_sub(variable.range.start));
+        let kept = match variable.tuning.mutation_depth as usize {
+            0 => len,
+            depth => len.min(depth - event.kept),
+        };
+        (event.stored, event.kept) = (event.stored + len, event.kept + kept);
+        let header = |lead: usize, carried: usize| {
+            DeltaHeader { offset: offset as i64, len: len as u16, kept: kept as u16, lead: lead as u16, carried: carried as u16 }.encode()
+        };
+        let new = &change.new[change.offsets(&part)];
+        if !variable.range.contains(&part.start) {
+            event.overflows = true;
+            self.deltas.extend_from_slice(&header(0, kept));
+            self.deltas.extend_from_slice(&change.old[change.offsets(&part)][..kept]);
+            return self.deltas.extend_from_slice(&new[..kept]);
+        }
+        let (shadow, lead) = (&mut variable.shadow[..], offset % WORD);
+        let words = offset - lead..(offset + len).next_multiple_of(WORD).min(shadow.len());
+        // Past a cut, the rest of the word would give away bytes that are not to be kept.
+        let carried = if kept == len { words.clone() } else { words.start..offset + kept };
+        self.deltas.extend_from_slice(&header(lead, carried.len()));
+        self.deltas.extend_from_slice(&shadow[carried.clone()]);
+        let before = checksum::of_part(words.start, &shadow[words.clone()]);
+        shadow[offset..][..len].copy_from_slice(new);
+        let after = checksum::of_part(words.start, &shadow[words]);
+        variable.checksum = variable.checksum.wrapping_sub(before).wrapping_add(after);
+        self.deltas.extend_from_slice(&shadow[carried]);
+    }
+
+    #[inline]
+    fn finish(&mut self, event: Event, cause: &mut Cause) {
+        let variable = &mut *self.variable;
+        if !variable.admits_write() {
+            return self.recorder.count_skipped();
+        }
+        let header = WriteHeader {
+            via: cause.via,
+            anomaly: variable.is_freed.then_some(Anomaly::AfterFree).or(event.overflows.then_some(Anomaly::Overflow)),
+            truncated: event.kept < event.stored,
+            tid: if cause.via == Via::Diff { 0 } else { local::get().tid() },
+            variable: variable.key,
+            stack: cause.stack(self.recorder),
+            ts_ns: sys::now_ns(),
+            ip: cause.ip as u64,
+            fault_addr: event.first_address as u64,
+            pre_checksum: event.pre_checksum,
+            post_checksum: variable.checksum,
+        };
+        self.recorder.push(&[&header.encode(), self.deltas]);
+    }
+}

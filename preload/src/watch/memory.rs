@@ -1,0 +1,108 @@
+//! Reads and writes the program's memory, watched or not, as the program or the kernel would.
+
+use std::ops::Range;
+
+use super::table::{self, TOUCHED};
+use super::{Cause, Change};
+use crate::runtime::guarded::{self, Fault};
+use crate::runtime::local;
+use crate::runtime::lock::Guard;
+use crate::signals::Info;
+use crate::state::{self, State};
+
+/// Long stores are made in parts of this size, to bound the memory for their old bytes.
+pub const MOST_AT_ONCE: usize = 64 << 10;
+
+/// The state, unless the thread cannot wait for it. A store that goes unrecorded is found by comparison.
+#[inline]
+pub fn lock_if_possible() -> Option<Guard<State>> {
+    (state::can_lock() && !local::get().is_own_thread.get()).then(state::lock)
+}
+
+/// Why the last guarded access failed.
+pub fn last_fault(_: Fault) -> Info {
+    local::get().signals.last_fault.get()
+}
+
+/// Ignores the protection of watched pages. The caller has the state lock.
+pub fn read(address: usize, into: &mut [u8]) -> Result<(), Fault> {
+    for piece in table::pieces(address..address + into.len()) {
+        let into = &mut into[piece.start - address..piece.end - address];
+        match table::entry(piece.start) {
+            Some(entry) if !entry.has(TOUCHED) => into.fill(0),
+            // SAFETY: the alias is mapped while the page is in the table.
+            Some(entry) => unsafe { into.as_mut_ptr().copy_from(entry.alias(piece.start) as *const u8, into.len()) },
+            None => guarded::read(piece.start, into)?,
+        }
+    }
+    Ok(())
+}
+
+/// The fault that a store to `range` would raise in the program alone, and how many bytes come before it.
+pub fn first_fault(range: Range<usize>) -> Option<(usize, Info)> {
+    table::pieces(range.clone()).find_map(|piece| {
+        let fault = match table::entry(piece.start) {
+            Some(entry) => (!entry.is_writable()).then(|| Info::denied(piece.start)),
+            None => guarded::probe_write(piece.start).err().map(last_fault),
+        };
+        Some((piece.start - range.start, fault?))
+    })
+}
+
+/// Stores those `runs` of `new` at `address`, all or none, as one store.
+pub fn write_runs(state: Option<&mut State>, address: usize, new: &[u8], runs: &[Range<usize>], cause: &mut Cause) -> Result<(), Info> {
+    let places = || runs.iter().map(|run| address + run.start..address + run.end);
+    if let Some((_, fault)) = places().find_map(first_fault) {
+        return Err(fault);
+    }
+    let mut old = vec![0; new.len()];
+    for piece in places().flat_map(table::pieces) {
+        let offsets = piece.start - address..piece.end - address;
+        read(piece.start, &mut old[offsets.clone()]).map_err(last_fault)?;
+        let bytes = &new[offsets];
+        match table::entry(piece.start) {
+            Some(entry) => {
+                table::mark_touched(piece.start, entry);
+                // SAFETY: the alias is mapped while the page is in the table.
+                unsafe { (entry.alias(piece.start) as *mut u8).copy_from(bytes.as_ptr(), bytes.len()) };
+            }
+            // SAFETY: the program asked for this store.
+            None => unsafe { guarded::write(piece.start, bytes) }.map_err(last_fault)?,
+        }
+    }
+    if let Some(state) = state {
+        state.log(&Change { address, old: &old, new, runs }, cause);
+    }
+    Ok(())
+}
+
+pub fn write(mut state: Option<&mut State>, address: usize, new: &[u8], cause: &mut Cause) -> Result<(), Info> {
+    address.checked_add(new.len()).ok_or(Info::denied(address))?;
+    new.chunks(MOST_AT_ONCE).enumerate().try_for_each(|(index, part)| {
+        let whole = 0..part.len();
+        write_runs(state.as_deref_mut(), address + index * MOST_AT_ONCE, part, std::slice::from_ref(&whole), cause)
+    })
+}
+
+/// [`write`], for a caller without the lock. It is taken only for watched memory.
+#[inline]
+pub fn store(address: usize, bytes: &[u8], cause: &mut Cause) -> Result<(), Info> {
+    if table::touches(&(address..address.saturating_add(bytes.len()))) {
+        return write(lock_if_possible().as_deref_mut(), address, bytes, cause);
+    }
+    // SAFETY: the program asked for this store.
+    unsafe { guarded::write(address, bytes) }.map_err(last_fault)
+}
+
+/// No instruction or system call makes this store, so a variable that it reaches has no writer to name.
+pub fn write_signal_frame(address: usize, bytes: &[u8]) -> Result<(), Info> {
+    let range = address..address.saturating_add(bytes.len());
+    if table::touches(&range)
+        && let Some(mut state) = lock_if_possible()
+        && !state.variables_in(&range).is_empty()
+    {
+        let message = "a signal's frame was put in watched memory; those writes are logged as diff";
+        state.recorder.diagnose("signal_frame", message);
+    }
+    store(address, bytes, &mut Cause::diff(0))
+}

@@ -1,0 +1,39 @@
+//! Watched variables, the pages under them, and the stores that reach them.
+
+mod aliased;
+mod arena;
+pub mod buffers;
+mod engine;
+pub mod heap;
+pub mod keeper;
+mod log;
+pub mod memory;
+pub mod pages;
+pub mod plan;
+pub mod registry;
+pub mod replay;
+mod spans;
+pub mod specs;
+pub mod step;
+pub mod table;
+pub mod variable;
+
+pub use log::{Cause, Change, runs_where};
+
+pub struct Watches {
+    pub pages: pages::Pages,
+    pub variables: registry::Variables,
+    pub blocks: heap::Blocks,
+    scratch: log::Scratch,
+}
+
+impl Watches {
+    pub const fn new() -> Self {
+        Self {
+            pages: pages::Pages::new(),
+            variables: registry::Variables::new(),
+            blocks: heap::Blocks::new(),
+            scratch: log::Scratch::new(),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! How to replay each storing instruction, worked out at its first fault.
+
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::memory;
+use crate::code::CODE;
+use crate::code::site::Kind;
+use crate::runtime::lock::Lock;
+use crate::runtime::{guarded, maps, process, sys};
+use crate::state::{self, State};
+use crate::x86::store::{self, MachineCode, Store};
+use crate::x86::{LONGEST_INSTRUCTION, copy, first_instruction};
+use crate::settings;
+
+/// When this many are known, all are forgotten. Generated code could add plans without end.
+const MOST_PLANS: usize = 1 << 15;
+
+pub static PLANS: Lock<Plans> = Lock::new(Plans {
+    by_address: FxHashMap::with_hasher(FxBuildHasher),
+    copies: FxHashMap::with_hasher(FxBuildHasher),
+});
+
+pub struct Plans {
+    /// With the count of faults.
+    by_address: FxHashMap<usize, (Plan, u64)>,
+    copies: FxHashMap<MachineCode, usize>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Plan {
+    pub bytes: MachineCode,
+    pub store: Store,
+    /// Where the operand's copy can be called.
+    pub copy: usize,
+}
+
+pub struct Found {
+    pub plan: Plan,
+    /// The instruction's place in the program, also when it runs in a stub.
+    pub address: usize,
+    faults: u64,
+}
+
+/// Whether the calling thread can take the locks that a plan needs.
+pub fn can_make() -> bool {
+    !state::LOCKS.iter().any(|lock| lock.is_mine())
+}
+
+/// The plan for the instruction that faulted at `ip`. `None` if it has been diverted since.
+pub fn at(ip: usize) -> Option<Found> {
+    let mut plans = PLANS.lock();
+    let mut code = CODE.lock();
+    if let Some(site) = code.site_around(ip).filter(|site| site.layout.native == ip)
+        && let Kind::Store(plan) = site.kind
+    {
+        return Some(Found { plan, address: site.range.start, faults: 0 });
+    }
+    let mut bytes = [0; LONGEST_INSTRUCTION];
+    let count = guarded::read_some(ip, &mut bytes);
+    let bytes = &bytes[..count];
+    if let Some((plan, faults)) = plans.by_address.get_mut(&ip).filter(|(plan, _)| bytes.starts_with(plan.bytes.bytes())) {
+        *faults += 1;
+        return Some(Found { plan: *plan, address: ip, faults: *faults });
+    }
+
+    let instruction = first_instruction(bytes, ip);
+    let mut plan = Plan {
+        bytes: MachineCode::new(instruction.map_or(bytes, |instruction| &bytes[..instruction.len()])),
+        store: instruction.map_or(Store::Unsupported, |instruction| store::analyze(&instruction)),
+        copy: 0,
+    };
+    match plan.store {
+        Store::Nothing if code.target_of_trap(ip).is_some() => return None,
+        Store::Operand(operand) => {
+            let known = plans.copies.get(&operand.copy).copied();
+            let made = known.or_else(|| {
+                code.generate(None, LONGEST_INSTRUCTION + 1, |code| {
+                    let start = code.here();
+                    code.bytes(operand.copy.bytes());
+                    code.bytes(&[copy::RETURN]);
+                    Some(start)
+                })
+            });
+            match made {
+                Some(address) => plan.copy = *plans.copies.entry(operand.copy).or_insert(address),
+                None => plan.store = Store::Unsupported,
+            }
+        }
+        _ => {}
+    }
+    if plans.by_address.len() >= MOST_PLANS {
+        plans.by_address.clear();
+    }
+    plans.by_address.insert(ip, (plan, 1));
+    Some(Found { plan, address: ip, faults: 1 })
+}
+
+/// What is done once for a fault, and not for a diverted store.
+pub fn after_fault(found: &Found) {
+    let Some(mut state) = memory::lock_if_possible() else { return };
+    state.catch_up_engine();
+    let options = settings::options();
+    let is_divertible = matches!(found.plan.store, Store::Operand(_) | Store::String { .. });
+    if options.patch_sites && found.faults == options.patch_after && is_divertible && may_patch(&state, found.address) {
+        CODE.lock().divert_store(found.address, &found.plan);
+    }
+}
+
+/// Not code that the program writes itself, nor any under a debugger, whose breakpoints a jump may cover.
+fn may_patch(state: &State, address: usize) -> bool {
+    let is_in_module = state.recorder.module_at(address).is_some_and(|module| {
+        !module.is_own() && !module.is_vdso() && module.code().any(|code| code.contains(&address))
+    });
+    let is_read_only = || {
+        let mapping = maps::find(address).ok().flatten();
+        mapping.is_some_and(|mapping| mapping.protection == libc::PROT_READ | libc::PROT_EXEC && !mapping.is_shared)
+    };
+    let is_traced = || sys::status_field(process::id(), "TracerPid").is_some_and(|pid| pid != "0");
+    is_in_module && is_read_only() && !is_traced()
+}

@@ -1,0 +1,246 @@
+//! Starts and ends watches.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use memwatch_core::checksum;
+use memwatch_core::ring::record::{NO_STACK, VariableKey};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::pages::runs;
+use super::table::{self, IN_ARENA};
+use super::variable::{Variable, is_zero};
+use super::{Cause, memory};
+use crate::lifecycle::activation;
+use crate::recorder::Place;
+use crate::runtime::sys::{self, PAGE};
+use crate::state::State;
+
+pub const MOST_VARIABLES: usize = 250_000;
+pub const LARGEST_VARIABLE: usize = 4 << 30;
+
+/// Unlike a key, it is never used for another variable.
+pub type Id = [u8; 16];
+
+pub struct Variables {
+    slots: Vec<Option<Box<Variable>>>,
+    free_keys: Vec<VariableKey>,
+    by_id: FxHashMap<Id, VariableKey>,
+    /// Those with bytes on pages that are not protected.
+    inexact: BTreeSet<VariableKey>,
+    /// Zero until it is seeded.
+    random: u128,
+}
+
+impl Variables {
+    pub const fn new() -> Self {
+        Self {
+            slots: Vec::new(),
+            free_keys: Vec::new(),
+            by_id: FxHashMap::with_hasher(FxBuildHasher),
+            inexact: BTreeSet::new(),
+            random: 0,
+        }
+    }
+
+    #[inline]
+    pub fn get(&mut self, key: VariableKey) -> &mut Variable {
+        self.slots[key as usize].as_mut().expect("the key is in use")
+    }
+
+    pub fn key_of(&self, id: &Id) -> Option<VariableKey> {
+        self.by_id.get(id).copied()
+    }
+
+    pub fn keys(&self) -> Vec<VariableKey> {
+        self.slots.iter().flatten().map(|variable| variable.key).collect()
+    }
+
+    fn insert(&mut self, mut variable: Variable) -> VariableKey {
+        let key = self.free_keys.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() as VariableKey - 1
+        });
+        (variable.key, variable.uuid) = (key, self.new_id());
+        self.by_id.insert(variable.uuid, key);
+        self.slots[key as usize] = Some(Box::new(variable));
+        key
+    }
+
+    fn remove(&mut self, key: VariableKey) {
+        if let Some(variable) = self.slots[key as usize].take() {
+            self.by_id.remove(&variable.uuid);
+            self.inexact.remove(&key);
+            self.free_keys.push(key);
+        }
+    }
+
+    /// A version 4 UUID.
+    fn new_id(&mut self) -> Id {
+        const ODD: u128 = 0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835;
+        if self.random == 0 {
+            self.random = u128::from(sys::now_ns()) << 32 | u128::from(sys::getpid());
+            // SAFETY: the kernel fills the number.
+            unsafe { sys::raw(libc::SYS_getrandom, &[&raw mut self.random as usize, 16, libc::GRND_NONBLOCK as usize]) };
+        }
+        self.random = self.random.wrapping_add(ODD);
+        let mixed = (self.random ^ self.random >> 64).wrapping_mul(ODD);
+        let mut id = (mixed ^ mixed >> 64).to_le_bytes();
+        (id[6], id[8]) = (id[6] & 0x0f | 0x40, id[8] & 0x3f | 0x80);
+        id
+    }
+
+    /// So that a child's new ids differ from its parent's.
+    pub fn reseed(&mut self) {
+        self.random = 0;
+    }
+}
+
+impl State {
+    /// Whether a variable of this size can be added. A refusal is reported.
+    pub fn has_room_for(&mut self, name: &str, size: usize) -> bool {
+        let message = if size > LARGEST_VARIABLE {
+            format!("{name} is not watched: it is larger than {} GiB", LARGEST_VARIABLE >> 30)
+        } else if self.watches.variables.by_id.len() >= MOST_VARIABLES {
+            format!("{MOST_VARIABLES} variables are watched; no more are added until some end")
+        } else {
+            return true;
+        };
+        self.recorder.diagnose("watch_limit", message);
+        false
+    }
+
+    /// Starts to watch a variable where it lies. `place` is where the program asked for it.
+    pub fn watch(&mut self, variable: Variable, place: Option<Place>) -> Option<VariableKey> {
+        self.has_room_for(&variable.name, variable.range.len()).then_some(())?;
+        let key = self.watches.variables.insert(variable);
+        self.attach(key);
+        let variable = self.watches.variables.get(key);
+        variable.shadow = vec![0; variable.range.len()];
+        let mut bytes = [0; PAGE];
+        for piece in table::pieces(variable.range.clone()) {
+            let bytes = &mut bytes[..piece.len()];
+            if memory::read(piece.start, bytes).is_ok() && !is_zero(bytes) {
+                variable.shadow[piece.start - variable.range.start..][..bytes.len()].copy_from_slice(bytes);
+            }
+        }
+        variable.checksum = checksum::of(&variable.shadow);
+        let stack = place.map_or(NO_STACK, |place| self.recorder.stack_of_caller(place));
+        variable.announce(&mut self.recorder, stack);
+        Some(key)
+    }
+
+    /// Protects the pages under these sorted ranges in as few regions as it can, ahead of their watches.
+    pub fn adopt_together(&mut self, ranges: impl Iterator<Item = Range<usize>>) {
+        let mut joined: Vec<Range<usize>> = Vec::new();
+        for pages in ranges.filter(|range| range.len() <= LARGEST_VARIABLE).map(|range| sys::pages_around(&range)) {
+            match joined.last_mut() {
+                Some(last) if last.end >= pages.start => last.end = last.end.max(pages.end),
+                _ => joined.push(pages),
+            }
+        }
+        if activation::activate(self) {
+            joined.iter().for_each(|pages| _ = self.watches.pages.adopt(pages));
+        }
+    }
+
+    /// Protects the variable's pages, and notes it on each.
+    pub fn attach(&mut self, key: VariableKey) {
+        let reach = self.watches.variables.get(key).reach.clone();
+        let adopted = match activation::activate(self) {
+            true => self.watches.pages.adopt(&reach).map_err(|refusal| refusal.to_string()),
+            false => Err("this process cannot be given write protection".into()),
+        };
+        for piece in table::pieces(reach) {
+            let page = sys::page_down(piece.start);
+            if let Some(spans) = self.watches.pages.spans_mut(page) {
+                spans.remove(key);
+                spans.insert(piece.start - page..piece.end - page, key);
+            }
+        }
+        match adopted {
+            Ok(()) => _ = self.watches.variables.inexact.remove(&key),
+            Err(why) => self.mark_inexact(key, &why),
+        }
+        self.catch_up_engine();
+    }
+
+    pub fn catch_up_engine(&mut self) {
+        if let Some(error) = self.watches.pages.catch_up() {
+            self.recorder.diagnose("engine_fallback", format!("userfaultfd has failed ({error}), so mprotect is used"));
+        }
+    }
+
+    fn mark_inexact(&mut self, key: VariableKey, why: &str) {
+        self.watches.variables.inexact.insert(key);
+        let name = &self.watches.variables.get(key).name;
+        let message = format!("writes to {name} are found only by comparison, when its watch ends: {why}");
+        self.recorder.diagnose("watch_inexact", message);
+    }
+
+    /// Ends a watch, after a last look for changes that were missed.
+    pub fn unwatch(&mut self, key: VariableKey) {
+        self.compare_variable(key, &(0..usize::MAX), &mut Cause::diff(0));
+        self.forget(key);
+    }
+
+    /// Ends a watch without reading its memory.
+    pub fn forget(&mut self, key: VariableKey) {
+        let variable = self.watches.variables.get(key);
+        variable.announce_end(&mut self.recorder);
+        let (pages, reach) = (&mut self.watches.pages, variable.reach.clone());
+        for (page, _) in table::pages_in(&reach) {
+            let is_bare = pages.spans_mut(page).is_some_and(|spans| {
+                spans.remove(key);
+                spans.is_empty()
+            });
+            if is_bare {
+                pages.drop_spans(page);
+            }
+        }
+        for (run, is_needed) in runs(&reach, |page, entry| entry.has(IN_ARENA) || pages.spans(page).is_some()) {
+            if !is_needed {
+                pages.release(&run);
+            }
+        }
+        self.watches.variables.remove(key);
+    }
+
+    /// Tells the log that all watches end, as they do at exit and exec. They go on if the process does.
+    pub fn announce_all_ends(&mut self) {
+        for key in self.watches.variables.keys() {
+            self.compare_variable(key, &(0..usize::MAX), &mut Cause::diff(0));
+            self.watches.variables.get(key).announce_end(&mut self.recorder);
+        }
+    }
+
+    /// The variables that reach into `range`.
+    pub fn variables_in(&mut self, range: &Range<usize>) -> Vec<VariableKey> {
+        let (pages, variables) = (&self.watches.pages, &mut self.watches.variables);
+        let mut keys: Vec<_> = variables.inexact.iter().copied().collect();
+        for piece in pages.regions_in(range).into_iter().flat_map(|region| table::pieces(region.range)) {
+            let start = piece.start % PAGE;
+            keys.extend(pages.spans(piece.start).into_iter().flat_map(|spans| spans.over(start..start + piece.len())));
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        keys.retain(|&key| !sys::overlap(&variables.get(key).reach, range).is_empty());
+        keys
+    }
+
+    /// Makes these pages ordinary memory, and returns the variables that must be attached or ended.
+    pub fn lift(&mut self, pages: &Range<usize>) -> Vec<VariableKey> {
+        let keys = self.variables_in(pages);
+        keys.iter().for_each(|&key| self.compare_variable(key, pages, &mut Cause::diff(0)));
+        self.watches.pages.release(pages);
+        keys
+    }
+
+    /// Gives up the protection of the pages around `range` for good.
+    pub fn surrender(&mut self, range: &Range<usize>, why: &str) {
+        for (pages, ()) in runs(range, |_, _| ()) {
+            self.watches.blocks.disown(&pages);
+            self.lift(&pages).into_iter().for_each(|key| self.mark_inexact(key, why));
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! The last resort for an instruction that cannot be replayed: open its pages, run it alone, and compare.
+
+use super::{Cause, memory, table};
+use crate::runtime::local;
+use crate::runtime::sys::{self, PAGE};
+use crate::signals::Info;
+
+/// `xsave` stores up to 11 KiB.
+const MOST_PAGES: usize = 4;
+
+#[derive(Clone, Copy)]
+pub struct Step {
+    pages: [usize; MOST_PAGES],
+    count: usize,
+    ip: usize,
+    /// The thread's signal mask before the step.
+    mask: u64,
+}
+
+/// Opens the page at `address` for the instruction at `ip`. Returns whether the thread is to step.
+pub fn begin(address: usize, ip: usize, mask: u64) -> Result<bool, Info> {
+    let denied = Info::denied(address);
+    let (thread, mut state) = local::get().thread.get().zip(memory::lock_if_possible()).ok_or(denied)?;
+    let Some(entry) = table::entry(address) else { return Ok(false) };
+    let mut step = thread.stepping.get().unwrap_or(Step { pages: [0; MOST_PAGES], count: 0, ip, mask });
+    let page = sys::page_down(address);
+    if step.pages[..step.count].contains(&page) {
+        return Ok(true);
+    }
+    *step.pages.get_mut(step.count).filter(|_| entry.is_writable()).ok_or(denied)? = page;
+    step.count += 1;
+    thread.stepping.set(Some(step));
+    state.watches.pages.open(&(page..page + PAGE));
+    let place = state.recorder.describe(ip);
+    let message = format!("the instruction at {place} cannot be replayed; what changes on its page meanwhile is logged as diff");
+    state.recorder.diagnose("replay_unsupported", message);
+    Ok(true)
+}
+
+/// Ends the thread's step, if it is in one, and returns the mask that it had before.
+pub fn end() -> Option<u64> {
+    let step = local::get().thread.get()?.stepping.take()?;
+    if let Some(mut state) = memory::lock_if_possible() {
+        for &page in &step.pages[..step.count] {
+            state.watches.pages.close(&(page..page + PAGE));
+            state.compare(&(page..page + PAGE), &mut Cause::diff(step.ip));
+        }
+    }
+    Some(step.mask)
+}

@@ -1,0 +1,150 @@
+//! One watched variable, and what the log has been told of it.
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use memwatch_core::ring::record::{Body, NO_STACK, StackKey, VariableKey, WatchKind, WatchStart};
+use memwatch_core::sql::NamedRange;
+
+use crate::recorder::Recorder;
+use crate::runtime::process;
+use crate::runtime::sys::PAGE;
+use crate::settings;
+
+/// What the C API can set for each variable.
+#[derive(Clone)]
+pub struct Tuning {
+    pub track_threads: bool,
+    /// `None` leaves it to `--sql-tracking`.
+    pub track_sql: Option<bool>,
+    pub mutation_depth: u32,
+    pub sample: u64,
+    pub max_events: u64,
+    pub output_dir: Option<PathBuf>,
+}
+
+impl Tuning {
+    pub fn of_process() -> Self {
+        let options = settings::options();
+        Self {
+            track_threads: options.track_threads,
+            track_sql: None,
+            mutation_depth: options.mutation_depth,
+            sample: options.sample,
+            max_events: options.max_events.unwrap_or(u64::MAX),
+            output_dir: None,
+        }
+    }
+}
+
+pub struct Variable {
+    pub key: VariableKey,
+    pub uuid: [u8; 16],
+    pub name: Rc<str>,
+    pub kind: WatchKind,
+    pub range: Range<usize>,
+    /// `range`, and the margins in which a store is an overflow.
+    pub reach: Range<usize>,
+    pub tuning: Tuning,
+    /// The bytes that the log knows of. A difference from memory is a write that was missed.
+    pub shadow: Vec<u8>,
+    pub checksum: u64,
+    pub is_freed: bool,
+    pub sql_names: Vec<NamedRange>,
+    pub(super) logged: u64,
+    pub(super) skipped: u64,
+    /// Writes to skip before the next is logged.
+    pub(super) countdown: u64,
+    /// The recorder's epoch when it was announced.
+    pub(super) announced_in: u32,
+    pub(super) started_by: u32,
+}
+
+impl Variable {
+    pub fn new(name: Rc<str>, kind: WatchKind, range: Range<usize>, tuning: Tuning) -> Self {
+        Self {
+            key: 0,
+            uuid: [0; 16],
+            name,
+            kind,
+            reach: range.clone(),
+            range,
+            tuning,
+            shadow: Vec::new(),
+            checksum: 0,
+            is_freed: false,
+            sql_names: Vec::new(),
+            logged: 0,
+            skipped: 0,
+            countdown: 0,
+            announced_in: 0,
+            started_by: process::id(),
+        }
+    }
+
+    #[inline]
+    pub fn is_announced(&self, recorder: &Recorder) -> bool {
+        self.announced_in == recorder.epoch
+    }
+
+    /// A forked child tells of an inherited variable only when it writes it.
+    #[inline]
+    pub fn ensure_announced(&mut self, recorder: &mut Recorder) {
+        if !self.is_announced(recorder) {
+            self.announce(recorder, NO_STACK);
+        }
+    }
+
+    #[cold]
+    pub fn announce(&mut self, recorder: &mut Recorder, stack: StackKey) {
+        (self.announced_in, self.logged, self.skipped, self.countdown) = (recorder.epoch, 0, 0, 0);
+        recorder.announce_modules();
+        for (index, part) in self.shadow.chunks(PAGE).enumerate().filter(|(_, part)| !is_zero(part)) {
+            recorder.emit(Body::SnapshotPart { offset: (index * PAGE) as u64, bytes: part.to_vec() });
+        }
+        recorder.emit(Body::WatchStart(WatchStart {
+            key: self.key,
+            uuid: self.uuid,
+            name: self.name.to_string(),
+            kind: self.kind,
+            address: self.range.start as u64,
+            size: self.range.len() as u64,
+            checksum: self.checksum,
+            stack,
+            inherited: self.started_by != process::id(),
+            track_threads: self.tuning.track_threads,
+            mutation_depth: self.tuning.mutation_depth,
+            output_dir: self.tuning.output_dir.clone(),
+        }));
+        if !self.sql_names.is_empty() {
+            self.announce_sql_names(recorder);
+        }
+    }
+
+    pub fn announce_sql_names(&self, recorder: &mut Recorder) {
+        recorder.emit(Body::WatchSqlNames { key: self.key, names: self.sql_names.clone() });
+    }
+
+    pub fn announce_end(&mut self, recorder: &mut Recorder) {
+        if std::mem::take(&mut self.announced_in) == recorder.epoch {
+            recorder.emit(Body::WatchEnd { key: self.key, writes: self.logged, skipped: self.skipped, checksum: self.checksum });
+        }
+    }
+
+    /// Counts a write, and says whether it is one to log.
+    #[inline]
+    pub fn admits_write(&mut self) -> bool {
+        let is_due = self.countdown == 0;
+        self.countdown = if is_due { self.tuning.sample } else { self.countdown } - 1;
+        let is_admitted = is_due && self.logged < self.tuning.max_events;
+        *(if is_admitted { &mut self.logged } else { &mut self.skipped }) += 1;
+        is_admitted
+    }
+}
+
+/// For at most a page.
+pub fn is_zero(bytes: &[u8]) -> bool {
+    static ZEROS: [u8; PAGE] = [0; PAGE];
+    bytes == &ZEROS[..bytes.len()]
+}
