@@ -6,3 +6,4 @@ mod harness;
 mod launcher;
 mod options;
 mod servers;
+mod sqlite;

@@ -49,9 +49,15 @@ macro_rules! export {
 }
 
 macro_rules! next_register {
-    ($a:ident) => { "rsi" };
-    ($a:ident $b:ident $c:ident) => { "rcx" };
-    ($a:ident $b:ident $c:ident $d:ident $e:ident) => { "r9" };
+    ($a:ident) => {
+        "rsi"
+    };
+    ($a:ident $b:ident $c:ident) => {
+        "rcx"
+    };
+    ($a:ident $b:ident $c:ident $d:ident $e:ident) => {
+        "r9"
+    };
 }
 
 #[repr(C)]
@@ -62,7 +68,12 @@ struct Frame {
 
 fn enter(frame: &Frame, work: impl FnOnce(Place) -> Result<(), Errno>) -> c_int {
     startup::catch_up();
-    let place = Place { ip: frame.return_address, sp: &raw const *frame as usize + size_of::<Frame>(), bp: frame.caller_rbp, is_exact: false };
+    let place = Place {
+        ip: frame.return_address,
+        sp: &raw const *frame as usize + size_of::<Frame>(),
+        bp: frame.caller_rbp,
+        is_exact: false,
+    };
     let outcome = match settings::get() {
         None => Err(Errno(libc::ENOSYS)),
         Some(_) if !state::can_lock() => Err(Errno(libc::EDEADLK)),
@@ -93,26 +104,56 @@ struct Options {
 impl Options {
     /// A caller that was built with an older header has fewer fields.
     fn read(address: usize) -> Result<Self, Errno> {
-        let mut options = Self { size: 0, track_threads: -1, track_sql: -1, track_locals: -1, mutation_depth: 0, output_dir: 0, sample: 0, max_events: 0 };
+        let mut options = Self {
+            size: 0,
+            track_threads: -1,
+            track_sql: -1,
+            track_locals: -1,
+            mutation_depth: 0,
+            output_dir: 0,
+            sample: 0,
+            max_events: 0,
+        };
         if address != 0 {
-            let size = Some(guarded::read_value::<usize>(address)?).filter(|size| (8..=sys::PAGE).contains(size) && size % 4 == 0);
+            let size = Some(guarded::read_value::<usize>(address)?)
+                .filter(|size| (8..=sys::PAGE).contains(size) && size % 4 == 0);
             let len = size.ok_or(INVALID)?.min(size_of::<Self>());
             // SAFETY: the fields are integers without padding between them, so any bytes will do.
-            guarded::read(address, unsafe { std::slice::from_raw_parts_mut((&raw mut options).cast(), len) })?;
+            guarded::read(address, unsafe {
+                std::slice::from_raw_parts_mut((&raw mut options).cast(), len)
+            })?;
         }
         Ok(options)
     }
 
     fn tuning(&self) -> Result<Tuning, Errno> {
         let process = Tuning::of_process();
-        let folder = (self.output_dir != 0).then(|| guarded::read_string(self.output_dir, libc::PATH_MAX as usize)).transpose()?;
-        let folder = folder.map(|folder| shelter::with_libc(|| std::path::absolute(OsString::from_vec(folder)).map_err(|_| INVALID)));
+        let folder = (self.output_dir != 0)
+            .then(|| guarded::read_string(self.output_dir, libc::PATH_MAX as usize))
+            .transpose()?;
+        let folder = folder.map(|folder| {
+            shelter::with_libc(|| {
+                std::path::absolute(OsString::from_vec(folder)).map_err(|_| INVALID)
+            })
+        });
         Ok(Tuning {
             track_threads: switch(self.track_threads, process.track_threads),
             track_sql: (self.track_sql >= 0).then_some(self.track_sql > 0),
-            mutation_depth: if self.mutation_depth == 0 { process.mutation_depth } else { self.mutation_depth },
-            sample: if self.sample == 0 { process.sample } else { self.sample },
-            max_events: if self.max_events == 0 { process.max_events } else { self.max_events },
+            mutation_depth: if self.mutation_depth == 0 {
+                process.mutation_depth
+            } else {
+                self.mutation_depth
+            },
+            sample: if self.sample == 0 {
+                process.sample
+            } else {
+                self.sample
+            },
+            max_events: if self.max_events == 0 {
+                process.max_events
+            } else {
+                self.max_events
+            },
             output_dir: folder.transpose()?,
         })
     }
@@ -124,7 +165,8 @@ fn switch(value: c_int, inherited: bool) -> bool {
 
 fn is_on_stack(address: usize, sp: usize) -> bool {
     maps::find(address).ok().flatten().is_some_and(|mapping| {
-        mapping.name == b"[stack]" || mapping.name.is_empty() && mapping.range.contains(&sp) && address >= sp
+        mapping.name == b"[stack]"
+            || mapping.name.is_empty() && mapping.range.contains(&sp) && address >= sp
     })
 }
 
@@ -135,33 +177,61 @@ fn is_readable(range: &std::ops::Range<usize>) -> bool {
 /// Stores into the caller's memory, which may be watched.
 fn hand_over(address: usize, bytes: &[u8], place: Place) -> Result<(), Errno> {
     if signals::are_ours() {
-        return memory::store(address, bytes, &mut Cause::on_behalf_of(place)).map_err(|_| BAD_ADDRESS);
+        return memory::store(address, bytes, &mut Cause::on_behalf_of(place))
+            .map_err(|_| BAD_ADDRESS);
     }
-    is_readable(&(address..address.saturating_add(bytes.len()))).then_some(()).ok_or(BAD_ADDRESS)?;
+    is_readable(&(address..address.saturating_add(bytes.len())))
+        .then_some(())
+        .ok_or(BAD_ADDRESS)?;
     // SAFETY: the caller gave this memory to be filled.
     unsafe { (address as *mut u8).copy_from(bytes.as_ptr(), bytes.len()) };
     Ok(())
 }
 
-fn register(address: usize, size: usize, options: usize, name: usize, out: usize, place: Place) -> Result<(), Errno> {
-    let range = address..address.checked_add(size).filter(|_| address != 0 && size != 0 && out != 0).ok_or(INVALID)?;
+fn register(
+    address: usize,
+    size: usize,
+    options: usize,
+    name: usize,
+    out: usize,
+    place: Place,
+) -> Result<(), Errno> {
+    let range = address
+        ..address
+            .checked_add(size)
+            .filter(|_| address != 0 && size != 0 && out != 0)
+            .ok_or(INVALID)?;
     let options = Options::read(options)?;
     let tuning = options.tuning()?;
     let name = match name {
         0 => format!("{address:#x}"),
         _ => String::from_utf8_lossy(&guarded::read_string(name, LONGEST_NAME)?).into_owned(),
     };
-    (size > LARGEST_VARIABLE || is_readable(&range)).then_some(()).ok_or(BAD_ADDRESS)?;
+    (size > LARGEST_VARIABLE || is_readable(&range))
+        .then_some(())
+        .ok_or(BAD_ADDRESS)?;
 
     let mut state = state::lock();
     let key = if size <= LARGEST_VARIABLE && is_on_stack(address, place.sp) {
-        switch(options.track_locals, settings::options().track_locals).then_some(()).ok_or(INVALID)?;
+        switch(options.track_locals, settings::options().track_locals)
+            .then_some(())
+            .ok_or(INVALID)?;
         let mut contents = vec![0; size];
         guarded::read(address, &mut contents)?;
-        let order = Order { name: name.into(), kind: WatchKind::Local, size, alignment: 1, contents: &contents, tuning };
+        let order = Order {
+            name: name.into(),
+            kind: WatchKind::Local,
+            size,
+            alignment: 1,
+            contents: &contents,
+            tuning,
+        };
         state.allocate(order, place).map(|variable| variable.key)
     } else {
-        state.watch(Variable::new(name.into(), WatchKind::Registered, range, tuning), Some(place))
+        state.watch(
+            Variable::new(name.into(), WatchKind::Registered, range, tuning),
+            Some(place),
+        )
     };
     let key = key.ok_or(Errno(libc::ENOMEM))?;
     let variable = state.watches.variables.get(key);
@@ -174,23 +244,37 @@ fn register(address: usize, size: usize, options: usize, name: usize, out: usize
 
 fn parse_id(text: &[u8]) -> Option<Id> {
     let digits: String = str::from_utf8(text).ok()?.split('-').collect();
-    u128::from_str_radix(&digits, 16).ok().filter(|_| text.len() == ID_LEN).map(u128::to_be_bytes)
+    u128::from_str_radix(&digits, 16)
+        .ok()
+        .filter(|_| text.len() == ID_LEN)
+        .map(u128::to_be_bytes)
 }
 
 fn find(state: &State, id: usize) -> Result<VariableKey, Errno> {
     let text = guarded::read_string(Some(id).filter(|&id| id != 0).ok_or(INVALID)?, ID_LEN + 1)?;
-    parse_id(&text).and_then(|id| state.watches.variables.key_of(&id)).ok_or(Errno(libc::ENOENT))
+    parse_id(&text)
+        .and_then(|id| state.watches.variables.key_of(&id))
+        .ok_or(Errno(libc::ENOENT))
 }
 
 fn end(state: &mut State, key: VariableKey) {
-    if state.is_block(key) { state.end_block(key) } else { state.unwatch(key) }
+    if state.is_block(key) {
+        state.end_block(key)
+    } else {
+        state.unwatch(key)
+    }
 }
 
 fn unregister(id: usize, _: Place) -> Result<(), Errno> {
     let state = &mut *state::lock();
     let key = find(state, id)?;
     // The others have an owner that will end them.
-    matches!(state.watches.variables.get(key).kind, WatchKind::Registered | WatchKind::Local | WatchKind::Global).then_some(()).ok_or(INVALID)?;
+    matches!(
+        state.watches.variables.get(key).kind,
+        WatchKind::Registered | WatchKind::Local | WatchKind::Global
+    )
+    .then_some(())
+    .ok_or(INVALID)?;
     end(state, key);
     Ok(())
 }
@@ -200,7 +284,9 @@ fn read_snapshot(id: usize, bytes: usize, size: usize, place: Place) -> Result<(
     let key = find(&state, id)?;
     let range = state.watches.variables.get(key).range.clone();
     (bytes != 0).then_some(()).ok_or(INVALID)?;
-    (size >= range.len()).then_some(()).ok_or(Errno(libc::ERANGE))?;
+    (size >= range.len())
+        .then_some(())
+        .ok_or(Errno(libc::ERANGE))?;
     let mut contents = vec![0; range.len()];
     memory::read(range.start, &mut contents)?;
     drop(state);
@@ -212,7 +298,9 @@ fn write_snapshot(id: usize, bytes: usize, size: usize, place: Place) -> Result<
     let key = find(state, id)?;
     let range = state.watches.variables.get(key).range.clone();
     (bytes != 0).then_some(()).ok_or(INVALID)?;
-    (size <= range.len()).then_some(()).ok_or(Errno(libc::ERANGE))?;
+    (size <= range.len())
+        .then_some(())
+        .ok_or(Errno(libc::ERANGE))?;
     let mut contents = vec![0; size];
     guarded::read(bytes, &mut contents)?;
     let mut cause = Cause::on_behalf_of(place);

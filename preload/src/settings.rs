@@ -62,19 +62,28 @@ impl Settings {
     /// Reads the options, and opens or makes the run. The error is a line for the user.
     pub fn load(library: Vec<u8>) -> Result<&'static Self, String> {
         let (mut variables, preloaded) = take_variables();
-        let preloaded_from = Some(library).filter(|library| libraries_in(&preloaded).any(|other| is_same_library(other, library)));
+        let preloaded_from = Some(library).filter(|library| {
+            libraries_in(&preloaded).any(|other| is_same_library(other, library))
+        });
         let value = |name: &str| {
-            let mut values = variables.iter().filter_map(|entry| value_in(entry.as_bytes(), name));
-            values.next().map(|value| OsString::from_vec(value.to_vec()))
+            let mut values = variables
+                .iter()
+                .filter_map(|entry| value_in(entry.as_bytes(), name));
+            values
+                .next()
+                .map(|value| OsString::from_vec(value.to_vec()))
         };
         let options = Options::from_variables(value).map_err(|error| error.to_string())?;
         let (engine, fallback) = choose_engine(options.engine)?;
         let argv = arguments();
         let mut owner = value(OWNER_VARIABLE).and_then(|pid| pid.to_str()?.parse().ok());
         let run = match value(RUN_VARIABLE).filter(|path| !path.is_empty()) {
-            Some(path) => Run::open(Path::new(&path)).map_err(|error| format!("{RUN_VARIABLE}: {error}"))?,
+            Some(path) => {
+                Run::open(Path::new(&path)).map_err(|error| format!("{RUN_VARIABLE}: {error}"))?
+            }
             None => {
-                let run = create_run(&options, &argv).map_err(|error| format!("MEMWATCH_OUTPUT: {error}"))?;
+                let run = create_run(&options, &argv)
+                    .map_err(|error| format!("MEMWATCH_OUTPUT: {error}"))?;
                 owner = Some(process::id());
                 variables.retain(|entry| !entry.as_bytes().starts_with(RUN_VARIABLE.as_bytes()));
                 variables.extend(entry(RUN_VARIABLE, run.path().as_os_str()));
@@ -82,8 +91,20 @@ impl Settings {
                 run
             }
         };
-        let control = run.control().map_err(|error| format!("cannot use the run {:?}: {error}", run.path()))?;
-        let settings = Self { options, run, control, engine, fallback, argv, variables, preloaded_from, owner };
+        let control = run
+            .control()
+            .map_err(|error| format!("cannot use the run {:?}: {error}", run.path()))?;
+        let settings = Self {
+            options,
+            run,
+            control,
+            engine,
+            fallback,
+            argv,
+            variables,
+            preloaded_from,
+            owner,
+        };
         Ok(SETTINGS.get_or_init(|| Box::new(settings)))
     }
 }
@@ -95,7 +116,8 @@ pub fn value_in<'a>(entry: &'a [u8], name: &str) -> Option<&'a [u8]> {
 
 /// The items of `LD_PRELOAD`.
 pub fn libraries_in(list: &[u8]) -> impl Iterator<Item = &[u8]> {
-    list.split(|byte| b": ".contains(byte)).filter(|library| !library.is_empty())
+    list.split(|byte| b": ".contains(byte))
+        .filter(|library| !library.is_empty())
 }
 
 pub fn is_same_library(a: &[u8], b: &[u8]) -> bool {
@@ -120,10 +142,15 @@ fn choose_engine(choice: EngineChoice) -> Result<(EngineChoice, Option<Unavailab
             Err(why) => (EngineChoice::Mprotect, Some(why)),
         });
     }
-    engine::check(choice).map(|()| (choice, None)).map_err(|why| {
-        let name = choice.word();
-        format!("MEMWATCH_ENGINE: {name} is unavailable: {why}; {}, or use auto or mprotect", why.remedy())
-    })
+    engine::check(choice)
+        .map(|()| (choice, None))
+        .map_err(|why| {
+            let name = choice.word();
+            format!(
+                "MEMWATCH_ENGINE: {name} is unavailable: {why}; {}, or use auto or mprotect",
+                why.remedy()
+            )
+        })
 }
 
 unsafe extern "C" {
@@ -177,10 +204,15 @@ fn arguments() -> Vec<Vec<u8>> {
         if *list == program_invocation_name {
             let list = std::slice::from_raw_parts(list, *__libc_stack_end);
             let words = list.iter().take_while(|word| !word.is_null());
-            return words.map(|&word| CStr::from_ptr(word).to_bytes().to_vec()).collect();
+            return words
+                .map(|&word| CStr::from_ptr(word).to_bytes().to_vec())
+                .collect();
         }
     }
     let line = sys::read_file("/proc/self/cmdline").unwrap_or_default();
-    let words = line.strip_suffix(b"\0").unwrap_or(&line).split(|&byte| byte == 0);
+    let words = line
+        .strip_suffix(b"\0")
+        .unwrap_or(&line)
+        .split(|&byte| byte == 0);
     words.map(<[u8]>::to_vec).collect()
 }

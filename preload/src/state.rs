@@ -50,7 +50,8 @@ pub fn try_lock() -> Option<Guard<State>> {
 /// Whether the calling thread can wait for the lock without waiting for itself.
 #[inline]
 pub fn can_lock() -> bool {
-    local::get().lock_count.get() == 0 || !(STATE.raw.is_mine() || LOCKS.iter().any(|lock| lock.is_mine()))
+    local::get().lock_count.get() == 0
+        || !(STATE.raw.is_mine() || LOCKS.iter().any(|lock| lock.is_mine()))
 }
 
 pub fn claim_for_this_process() {

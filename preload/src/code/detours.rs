@@ -15,7 +15,13 @@ impl Code {
 
     /// Sends calls of `function` to the detour entry with `hook`. Before any can come, `original`
     /// holds the address at which the function's own code goes on.
-    pub fn divert_function(&mut self, function: Range<usize>, hook: usize, original: &AtomicUsize, is_running: bool) -> Option<()> {
+    pub fn divert_function(
+        &mut self,
+        function: Range<usize>,
+        hook: usize,
+        original: &AtomicUsize,
+        is_running: bool,
+    ) -> Option<()> {
         self.withdraw_stores_quietly(function.clone());
         // SAFETY: it is a function of a loaded module.
         let moved = detour::prologue(unsafe { bytes_at(&function) }, function.start, is_running)?;
@@ -27,13 +33,19 @@ impl Code {
             detour::write_entry(code, hook);
             Some(entry)
         })?;
-        self.divert(function.start, len, entry, None, is_running).then_some(())
+        self.divert(function.start, len, entry, None, is_running)
+            .then_some(())
     }
 
     /// As `withdraw_stores`, in code that is writable and must stay so.
     fn withdraw_stores_quietly(&mut self, range: Range<usize>) {
-        let stores = self.patches_over(range).filter(|(_, patch)| patch.is_store());
+        let stores = self
+            .patches_over(range)
+            .filter(|(_, patch)| patch.is_store());
         let stores: Vec<_> = stores.map(|(address, _)| address).collect();
-        stores.into_iter().rev().for_each(|address| self.withdraw(address));
+        stores
+            .into_iter()
+            .rev()
+            .for_each(|address| self.withdraw(address));
     }
 }

@@ -81,15 +81,29 @@ impl Code {
             })?;
         }
         let near = Some(range.start);
-        let site = Box::leak(Box::new(Site { range, kind, layout: Default::default() }));
+        let site = Box::leak(Box::new(Site {
+            range,
+            kind,
+            layout: Default::default(),
+        }));
         let address = &raw const *site as usize;
-        site.layout = self.generate(near, crate::x86::stub::MOST_BYTES, |code| write(code, address))?;
-        self.generated.insert(site.layout.code.start, (site.layout.code.end, site));
+        site.layout = self.generate(near, crate::x86::stub::MOST_BYTES, |code| {
+            write(code, address)
+        })?;
+        self.generated
+            .insert(site.layout.code.start, (site.layout.code.end, site));
         Some(site)
     }
 
     /// Puts a jump to `target` in the place of the `len` bytes at `address`, which must be writable.
-    fn divert(&mut self, address: usize, len: usize, target: usize, site: Option<&'static Site>, is_running: bool) -> bool {
+    fn divert(
+        &mut self,
+        address: usize,
+        len: usize,
+        target: usize,
+        site: Option<&'static Site>,
+        is_running: bool,
+    ) -> bool {
         let mut bytes = [0; jump::LONGEST_PUN];
         let readable = match len >= JUMP_LEN {
             // SAFETY: the caller has just decoded these bytes.
@@ -104,16 +118,28 @@ impl Code {
             let landing = match jump.targets.contains(&target) {
                 true => target,
                 false => {
-                    let Some(pad) = self.space.landing_pad(&jump.targets, target) else { continue };
-                    self.generated.extend(site.map(|site| (pad.start, (pad.end, site))));
+                    let Some(pad) = self.space.landing_pad(&jump.targets, target) else {
+                        continue;
+                    };
+                    self.generated
+                        .extend(site.map(|site| (pad.start, (pad.end, site))));
                     pad.start
                 }
             };
             let head = jump.encode(landing);
-            let written = MachineCode::new(&[&head, &readable[head.len()..jump.extent().len()]].concat());
+            let written =
+                MachineCode::new(&[&head, &readable[head.len()..jump.extent().len()]].concat());
             // SAFETY: the jump leads to code with the same effect.
             unsafe { replace(address, &head, is_running) };
-            self.patches.insert(address, Patch { original, written, target, site });
+            self.patches.insert(
+                address,
+                Patch {
+                    original,
+                    written,
+                    target,
+                    site,
+                },
+            );
             return true;
         }
         false
@@ -129,14 +155,26 @@ impl Code {
             original
         };
         let (written, target) = (MachineCode::new(&[HALT]), site.layout.code.start);
-        self.patches.insert(address, Patch { original, written, target, site: Some(site) });
+        self.patches.insert(
+            address,
+            Patch {
+                original,
+                written,
+                target,
+                site: Some(site),
+            },
+        );
     }
 
     /// The patches that depend on bytes in `range`, last first.
     fn patches_over(&self, range: Range<usize>) -> impl Iterator<Item = (usize, &Patch)> {
-        let near = self.patches.range(range.start.saturating_sub(jump::LONGEST_PUN)..range.end);
+        let near = self
+            .patches
+            .range(range.start.saturating_sub(jump::LONGEST_PUN)..range.end);
         let over = near.rev().map(|(&address, patch)| (address, patch));
-        over.filter(move |(address, patch)| !patch.written.bytes().is_empty() && address + patch.written.bytes().len() > range.start)
+        over.filter(move |(address, patch)| {
+            !patch.written.bytes().is_empty() && address + patch.written.bytes().len() > range.start
+        })
     }
 
     /// The site whose stub or landing pad holds `ip`.
@@ -156,9 +194,11 @@ impl Code {
 
     /// Whether the code in `range` is still the code that we patched, and no new copy in its place.
     pub fn is_intact(&self, range: Range<usize>) -> bool {
-        self.patches_over(range).next().is_none_or(|(address, patch)| {
-            guarded::read_value::<u8>(address).ok() == patch.written.bytes().first().copied()
-        })
+        self.patches_over(range)
+            .next()
+            .is_none_or(|(address, patch)| {
+                guarded::read_value::<u8>(address).ok() == patch.written.bytes().first().copied()
+            })
     }
 
     /// For code that has been unmapped.

@@ -38,7 +38,8 @@ pub extern "C" fn entered(site: &'static Site) {
         Kind::Store(plan) => {
             let vectors = Vectors::Live(local.xmm.get());
             // SAFETY: it stays on this stack.
-            let outcome = unsafe { shelter::on_stack(0, || replay::recorded(plan, registers, vectors)) };
+            let outcome =
+                unsafe { shelter::on_stack(0, || replay::recorded(plan, registers, vectors)) };
             if outcome != Some(replay::Outcome::Done) {
                 registers.ip = site.layout.native;
             }

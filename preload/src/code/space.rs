@@ -26,20 +26,32 @@ fn is_in_the_way(address: usize) -> bool {
     let mut stack_limit = [0usize; 2];
     // SAFETY: `brk(0)` only asks, and the limit has room for both its words.
     let heap_end = unsafe {
-        sys::raw(libc::SYS_getrlimit, &[libc::RLIMIT_STACK as usize, stack_limit.as_mut_ptr() as usize]);
+        sys::raw(
+            libc::SYS_getrlimit,
+            &[
+                libc::RLIMIT_STACK as usize,
+                stack_limit.as_mut_ptr() as usize,
+            ],
+        );
         sys::raw(libc::SYS_brk, &[]) as usize
     };
     let stack_room = stack_limit[0].min(1 << 40) + (8 << 20);
     address < BLOCK
         || (heap_end.saturating_sub(BLOCK)..heap_end + GROWING_ROOM).contains(&address)
-        || (settings::stack_end().saturating_sub(stack_room)..settings::stack_end()).contains(&address)
+        || (settings::stack_end().saturating_sub(stack_room)..settings::stack_end())
+            .contains(&address)
 }
 
 fn map_exactly(address: usize, len: usize) -> bool {
     if is_in_the_way(address) {
         return false;
     }
-    let mapped = sys::map_at(address, len, ALL_ACCESS, sys::PRIVATE | libc::MAP_FIXED_NOREPLACE);
+    let mapped = sys::map_at(
+        address,
+        len,
+        ALL_ACCESS,
+        sys::PRIVATE | libc::MAP_FIXED_NOREPLACE,
+    );
     if let Ok(elsewhere) = mapped
         && elsewhere != address
     {
@@ -57,19 +69,30 @@ fn new_block(near: Option<usize>) -> Option<usize> {
     // SAFETY: it is new.
     unsafe { sys::unmap(anywhere, BLOCK) };
     let distances = (1..140).map(|step| step * step * BLOCK);
-    let below = distances.clone().filter_map(|distance| near.checked_sub(distance));
+    let below = distances
+        .clone()
+        .filter_map(|distance| near.checked_sub(distance));
     let above = distances.rev().map(|distance| near + distance);
-    below.chain(above).map(|address| address & !(BLOCK - 1)).find(|&address| map_exactly(address, BLOCK))
+    below
+        .chain(above)
+        .map(|address| address & !(BLOCK - 1))
+        .find(|&address| map_exactly(address, BLOCK))
 }
 
 impl Space {
     pub const fn new() -> Self {
-        Self { blocks: Vec::new(), pad_pages: BTreeSet::new(), pads: BTreeMap::new() }
+        Self {
+            blocks: Vec::new(),
+            pad_pages: BTreeSet::new(),
+            pads: BTreeMap::new(),
+        }
     }
 
     /// Where the next `len` bytes can go.
     pub fn room(&mut self, near: Option<usize>, len: usize) -> Option<usize> {
-        let fits = |block: &&Range<usize>| block.len() >= len && near.is_none_or(|near| near.abs_diff(block.start) <= REACH);
+        let fits = |block: &&Range<usize>| {
+            block.len() >= len && near.is_none_or(|near| near.abs_diff(block.start) <= REACH)
+        };
         if let Some(block) = self.blocks.iter().find(fits) {
             return Some(block.start);
         }
@@ -80,7 +103,10 @@ impl Space {
 
     /// Writes code where [`Self::room`] said.
     pub fn fill(&mut self, start: usize, code: &[u8]) {
-        let block = self.blocks.iter_mut().find(|block| block.start == start && block.len() >= code.len());
+        let block = self
+            .blocks
+            .iter_mut()
+            .find(|block| block.start == start && block.len() >= code.len());
         block.expect("room was asked for").start += code.len().next_multiple_of(16);
         // SAFETY: that part of the block was unused.
         unsafe { (start as *mut u8).copy_from(code.as_ptr(), code.len()) };
@@ -89,8 +115,15 @@ impl Space {
     /// Places a jump to `target` at one of `starts`.
     pub fn landing_pad(&mut self, starts: &Range<usize>, target: usize) -> Option<Range<usize>> {
         let pages = sys::pages_around(starts);
-        let known: Vec<usize> = self.pad_pages.range(pages.clone()).copied().take(8).collect();
-        let spread = pages.clone().step_by(sys::page_up(pages.len().div_ceil(16)));
+        let known: Vec<usize> = self
+            .pad_pages
+            .range(pages.clone())
+            .copied()
+            .take(8)
+            .collect();
+        let spread = pages
+            .clone()
+            .step_by(sys::page_up(pages.len().div_ceil(16)));
         known.into_iter().chain(spread).find_map(|page| {
             let mut start = page.max(starts.start);
             while start < starts.end.min(page + PAGE) {

@@ -14,15 +14,26 @@ impl Code {
     pub fn divert_store(&mut self, address: usize, plan: &Plan) -> Option<()> {
         let instruction = first_instruction(plan.bytes.bytes(), address)?;
         let range = address..address + instruction.len();
-        self.patches_over(address..address + 1).all(|(at, _)| at != address).then_some(())?;
+        self.patches_over(address..address + 1)
+            .all(|(at, _)| at != address)
+            .then_some(())?;
         let dependents = self.dependents(range.clone())?;
         let start = dependents.last().map_or(address, |(start, _)| *start);
         let _writable = Self::writable(start..range.end)?;
         let site = self.add_site(range.clone(), Kind::Store(*plan), |code, site| {
             stub::for_store(code, &instruction, table::filter_address(), site)
         })?;
-        dependents.iter().rev().for_each(|(address, _)| self.withdraw(*address));
-        let is_diverted = self.divert(address, range.len(), site.layout.code.start, Some(site), true);
+        dependents
+            .iter()
+            .rev()
+            .for_each(|(address, _)| self.withdraw(*address));
+        let is_diverted = self.divert(
+            address,
+            range.len(),
+            site.layout.code.start,
+            Some(site),
+            true,
+        );
         for (address, patch) in dependents {
             let len = patch.site.map_or(0, |site| site.range.len());
             self.divert(address, len, patch.target, patch.site, true);
@@ -54,11 +65,19 @@ impl Code {
 
     /// Puts back the stores in `range`, before the program or a debugger changes that code.
     pub fn withdraw_stores(&mut self, range: Range<usize>) {
-        let stores: Vec<_> = self.patches_over(range).filter(|(_, patch)| patch.is_store()).map(|(address, _)| address).collect();
+        let stores: Vec<_> = self
+            .patches_over(range)
+            .filter(|(_, patch)| patch.is_store())
+            .map(|(address, _)| address)
+            .collect();
         for address in stores.into_iter().rev() {
-            let Some(dependents) = self.dependents(address..address + 1) else { continue };
+            let Some(dependents) = self.dependents(address..address + 1) else {
+                continue;
+            };
             for (address, patch) in dependents.into_iter().rev() {
-                if let Some(_writable) = Self::writable(address..address + patch.original.bytes().len()) {
+                if let Some(_writable) =
+                    Self::writable(address..address + patch.original.bytes().len())
+                {
                     self.withdraw(address);
                 }
             }

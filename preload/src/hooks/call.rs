@@ -47,14 +47,26 @@ pub fn observe(_: &mut Call) -> Flow {
 pub fn skip(_: &mut Call) {}
 
 impl Hook {
-    pub const fn new(symbol: &'static str, before: fn(&mut Call) -> Flow, after: fn(&mut Call)) -> Self {
-        Self { symbol, before, after, screen: None }
+    pub const fn new(
+        symbol: &'static str,
+        before: fn(&mut Call) -> Flow,
+        after: fn(&mut Call),
+    ) -> Self {
+        Self {
+            symbol,
+            before,
+            after,
+            screen: None,
+        }
     }
 
     /// Only the calls that `screen` picks reach the hook, and those also from inside another hook. It runs
     /// outside the shelter, so it must be short, take no lock and never panic.
     pub const fn screened(self, screen: fn(&Call) -> bool) -> Self {
-        Self { screen: Some(screen), ..self }
+        Self {
+            screen: Some(screen),
+            ..self
+        }
     }
 }
 
@@ -91,7 +103,12 @@ pub struct Installed {
 impl Installed {
     /// Never freed, since a thread may be on its way to it.
     pub fn leak(hook: &'static Hook, library: &'static Library, function: usize) -> &'static Self {
-        Box::leak(Box::new(Self { hook, library, function, original: AtomicUsize::new(0) }))
+        Box::leak(Box::new(Self {
+            hook,
+            library,
+            function,
+            original: AtomicUsize::new(0),
+        }))
     }
 }
 
@@ -118,7 +135,11 @@ impl Call {
     /// An integer or pointer argument, counting only those. Of a narrower one, only the low bits count.
     #[inline]
     pub fn arg(&self, index: usize) -> usize {
-        self.0.arguments.get(index).copied().unwrap_or_else(|| self.0.stack_arguments[index - self.0.arguments.len()])
+        self.0
+            .arguments
+            .get(index)
+            .copied()
+            .unwrap_or_else(|| self.0.stack_arguments[index - self.0.arguments.len()])
     }
 
     /// For the first six.
@@ -156,7 +177,12 @@ impl Call {
     /// Where the caller stands.
     #[inline]
     pub fn place(&self) -> Place {
-        Place { ip: self.0.return_address, sp: &raw const self.0.stack_arguments as usize, bp: self.0.caller_rbp, is_exact: false }
+        Place {
+            ip: self.0.return_address,
+            sp: &raw const self.0.stack_arguments as usize,
+            bp: self.0.caller_rbp,
+            is_exact: false,
+        }
     }
 }
 
@@ -169,7 +195,11 @@ pub fn is_nested() -> bool {
 pub extern "C" fn before(call: &mut Call) -> usize {
     let installed = call.installed();
     call.0.original = installed.original.load(Ordering::Acquire);
-    if !installed.hook.screen.map_or_else(|| !is_nested(), |screen| screen(call)) {
+    if !installed
+        .hook
+        .screen
+        .map_or_else(|| !is_nested(), |screen| screen(call))
+    {
         return detour::PASS;
     }
     call.0.scratch = [0; _];

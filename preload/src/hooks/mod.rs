@@ -38,26 +38,47 @@ pub fn install_in(module: &Module, file: &File) {
 fn install(family: &'static Family, module: &Module, file: &File) -> Option<bool> {
     let in_symbols = |name: &str| Some(module.in_memory(&file.as_ref()?.function_named(name)?));
     let is_exported = module.export(family.marker).is_some();
-    (is_exported || !is_system_library(module.path()) && in_symbols(family.marker).is_some()).then_some(())?;
-    let find = |name: &str| module.export(name).or_else(|| (!is_system_library(module.path())).then(|| in_symbols(name))?);
+    (is_exported || !is_system_library(module.path()) && in_symbols(family.marker).is_some())
+        .then_some(())?;
+    let find = |name: &str| {
+        module
+            .export(name)
+            .or_else(|| (!is_system_library(module.path())).then(|| in_symbols(name))?)
+    };
 
-    let helpers = family.helpers.iter().map(|name| find(name).map(|function| function.start)).collect();
+    let helpers = family
+        .helpers
+        .iter()
+        .map(|name| find(name).map(|function| function.start))
+        .collect();
     let library = Box::leak(Box::new(Library::new(module.clone(), helpers)));
     let mut found: Vec<(Range<usize>, &Hook)> = Vec::new();
     for hook in family.hooks {
         // Two names may be one function.
-        found.extend(find(hook.symbol).filter(|function| found.iter().all(|(other, _)| other.start != function.start)).map(|function| (function, hook)));
+        found.extend(
+            find(hook.symbol)
+                .filter(|function| found.iter().all(|(other, _)| other.start != function.start))
+                .map(|function| (function, hook)),
+        );
     }
     let missed = divert_all(found, library);
     if !missed.is_empty() {
-        let message = format!("calls of these {} functions in {:?} are not seen: {}", family.name, module.path(), missed.join(", "));
+        let message = format!(
+            "calls of these {} functions in {:?} are not seen: {}",
+            family.name,
+            module.path(),
+            missed.join(", ")
+        );
         recorder::diagnose("hook_failed", message);
     }
     Some(missed.is_empty())
 }
 
 /// Returns the symbols that could not be hooked.
-fn divert_all(mut found: Vec<(Range<usize>, &'static Hook)>, library: &'static Library) -> Vec<&'static str> {
+fn divert_all(
+    mut found: Vec<(Range<usize>, &'static Hook)>,
+    library: &'static Library,
+) -> Vec<&'static str> {
     // Last first, because a short jump depends on the bytes after it.
     found.sort_by_key(|(function, _)| std::cmp::Reverse(function.start));
     let mut code = CODE.lock();
@@ -65,7 +86,12 @@ fn divert_all(mut found: Vec<(Range<usize>, &'static Hook)>, library: &'static L
     found.retain(|(function, hook)| {
         let installed = Installed::leak(hook, library, function.start);
         let diverted = writable.as_ref().and_then(|_| {
-            code.divert_function(function.clone(), &raw const *installed as usize, &installed.original, !is_single_threaded())
+            code.divert_function(
+                function.clone(),
+                &raw const *installed as usize,
+                &installed.original,
+                !is_single_threaded(),
+            )
         });
         diverted.is_none()
     });

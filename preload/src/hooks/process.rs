@@ -1,6 +1,11 @@
 //! The libc functions that we replace by name, because they matter also while nothing is watched.
 
-#![allow(static_mut_refs, missing_abi, clippy::missing_transmute_annotations, reason = "redhook's macro has these")]
+#![allow(
+    static_mut_refs,
+    missing_abi,
+    clippy::missing_transmute_annotations,
+    reason = "redhook's macro has these"
+)]
 
 use libc::{c_char, c_int, gid_t, size_t, uid_t};
 use redhook::{hook, real};

@@ -21,9 +21,15 @@ pub fn is_active() -> bool {
 /// Diverts libc's exec calls, so that a child joins the run whatever its environment.
 pub fn follow_exec(libc: &Module) {
     let is_running = !process::is_single_threaded();
-    let wrappers = [("execve", libc::SYS_execve), ("execveat", libc::SYS_execveat), ("fexecve", libc::SYS_execveat)];
+    let wrappers = [
+        ("execve", libc::SYS_execve),
+        ("execveat", libc::SYS_execveat),
+        ("fexecve", libc::SYS_execveat),
+    ];
     for (name, number) in wrappers {
-        let is_diverted = libc.export(name).is_some_and(|function| CODE.lock().divert_wrapper(function, number, is_running));
+        let is_diverted = libc
+            .export(name)
+            .is_some_and(|function| CODE.lock().divert_wrapper(function, number, is_running));
         CAN_CHANGE_CODE.fetch_or(is_diverted, Ordering::Relaxed);
     }
 }
@@ -37,7 +43,10 @@ pub fn activate(state: &mut State) -> bool {
 #[cold]
 fn activate_now(state: &mut State) -> bool {
     if let Some(why) = obstacle(state) {
-        state.recorder.diagnose("watch_unavailable", format!("memory cannot be write-protected in this process: {why}"));
+        state.recorder.diagnose(
+            "watch_unavailable",
+            format!("memory cannot be write-protected in this process: {why}"),
+        );
         return false;
     }
     shelter::with_libc(|| {
@@ -47,7 +56,9 @@ fn activate_now(state: &mut State) -> bool {
         signals::take_over();
         let roll_call = RollCall::hold(&threads::own_ids());
         let modules = state.recorder.modules().to_vec();
-        modules.iter().for_each(|module| divert_syscalls(state, module, is_running));
+        modules
+            .iter()
+            .for_each(|module| divert_syscalls(state, module, is_running));
         if is_running {
             // Another thread may have set an action meanwhile.
             signals::actions::wrap_all();
@@ -79,8 +90,16 @@ fn obstacle(state: &State) -> Option<&'static str> {
 
 pub fn divert_syscalls(state: &mut State, module: &Module, is_running: bool) {
     // The vDSO makes a call only for an unusual clock, and newer kernels seal it.
-    if !module.is_own() && !CODE.lock().divert_syscalls(module, syscalls::matters, is_running) && !module.is_vdso() {
-        let message = format!("some system calls in {:?} cannot be diverted; one that stores on a watched page fails", module.path());
+    if !module.is_own()
+        && !CODE
+            .lock()
+            .divert_syscalls(module, syscalls::matters, is_running)
+        && !module.is_vdso()
+    {
+        let message = format!(
+            "some system calls in {:?} cannot be diverted; one that stores on a watched page fails",
+            module.path()
+        );
         state.recorder.diagnose("syscall_unreachable", message);
     }
 }

@@ -19,17 +19,27 @@ pub fn perform(call: &Syscall) -> Option<isize> {
     let is_relative = call.number == libc::SYS_execveat;
     let environment = if is_relative { 3 } else { 2 };
     // A search of `PATH` tries many names that are not there.
-    let Some(target) = path_of(call, is_relative).filter(|path| exists(path)) else { return replace_image(call) };
+    let Some(target) = path_of(call, is_relative).filter(|path| exists(path)) else {
+        return replace_image(call);
+    };
     let target = shelter::with_libc(|| Target::of(OsStr::from_bytes(&{ target })));
-    let can_preload = !target.obstacle.is_some_and(|obstacle| obstacle.trips_over_preload());
+    let can_preload = !target
+        .obstacle
+        .is_some_and(|obstacle| obstacle.trips_over_preload());
     let mut room = Room::new();
-    let call = call.with_arg(environment, environment::for_child(call.args[environment], can_preload, &mut room));
+    let call = call.with_arg(
+        environment,
+        environment::for_child(call.args[environment], can_preload, &mut room),
+    );
 
     let mut state = state::lock();
     if process::is_vfork_child() || !state.recorder.is_open() {
         // No ring of this process's would show that the new program never came.
         if let Some(why) = target.obstacle {
-            state.recorder.diagnose("exec_unwatched", format!("{} is not watched: {why}", target.executable.display()));
+            state.recorder.diagnose(
+                "exec_unwatched",
+                format!("{} is not watched: {why}", target.executable.display()),
+            );
         }
     }
     // A vfork child must leave nothing behind in its parent's memory.
@@ -63,18 +73,33 @@ fn replace_image(call: &Syscall) -> Option<isize> {
 
 /// A path with a slash in it.
 fn path_of(call: &Syscall, is_relative: bool) -> Option<Vec<u8>> {
-    let name = guarded::read_string(call.args[usize::from(is_relative)], libc::PATH_MAX as usize).ok()?;
+    let name =
+        guarded::read_string(call.args[usize::from(is_relative)], libc::PATH_MAX as usize).ok()?;
     let folder = match call.args[0] as libc::c_int {
         _ if name.starts_with(b"/") => return Some(name),
-        descriptor if is_relative && descriptor != libc::AT_FDCWD => format!("/proc/self/fd/{descriptor}"),
+        descriptor if is_relative && descriptor != libc::AT_FDCWD => {
+            format!("/proc/self/fd/{descriptor}")
+        }
         _ => ".".into(),
     };
-    Some([folder.as_bytes(), if name.is_empty() { b"" } else { b"/" }, &name].concat())
+    Some(
+        [
+            folder.as_bytes(),
+            if name.is_empty() { b"" } else { b"/" },
+            &name,
+        ]
+        .concat(),
+    )
 }
 
 fn exists(path: &[u8]) -> bool {
     let path = [path, b"\0"].concat();
     // SAFETY: the path ends with a NUL.
-    let access = unsafe { sys::call(libc::SYS_access, &[path.as_ptr() as usize, libc::F_OK as usize]) };
+    let access = unsafe {
+        sys::call(
+            libc::SYS_access,
+            &[path.as_ptr() as usize, libc::F_OK as usize],
+        )
+    };
     !matches!(access, Err(sys::Errno(libc::ENOENT | libc::ENOTDIR)))
 }

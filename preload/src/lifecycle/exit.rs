@@ -8,9 +8,9 @@ use super::activation;
 use crate::recorder::collector::Stop;
 use crate::runtime::lock::Guard;
 use crate::runtime::{local, own_thread, process, shelter, sys};
+use crate::settings;
 use crate::state::{self, State};
 use crate::syscalls::{Syscall, Verdict};
-use crate::settings;
 
 /// Says all that is still to be said about this program image.
 pub fn wind_up(state: &mut State) {
@@ -21,12 +21,18 @@ pub fn wind_up(state: &mut State) {
 }
 
 fn finish(code: Option<i32>, signal: Option<i32>) -> Option<Guard<State>> {
-    (settings::get().is_some() && state::can_lock() && !process::is_vfork_child() && !local::get().is_own_thread.get()).then_some(())?;
+    (settings::get().is_some()
+        && state::can_lock()
+        && !process::is_vfork_child()
+        && !local::get().is_own_thread.get())
+    .then_some(())?;
     let mut state = state::lock();
     if !state.recorder.is_closed() {
         shelter::run_on_own_stack(|| {
             wind_up(&mut state);
-            state.recorder.emit_quietly(Body::ProcessExit { code, signal });
+            state
+                .recorder
+                .emit_quietly(Body::ProcessExit { code, signal });
             state.recorder.flush(Stop::Exit { code, signal });
         });
     }

@@ -34,17 +34,41 @@ impl Request {
         let [first, second, parent_tid, child_tid, thread_pointer, _] = call.args;
         Some(match call.number {
             libc::SYS_fork => Self::default(),
-            libc::SYS_vfork => Self { flags: (libc::CLONE_VM | libc::CLONE_VFORK) as usize, ..Self::default() },
-            libc::SYS_clone => {
-                Self { flags: first as u32 as usize, stack: second, thread_pointer, outputs: [parent_tid, child_tid, parent_tid], extended: None }
-            }
+            libc::SYS_vfork => Self {
+                flags: (libc::CLONE_VM | libc::CLONE_VFORK) as usize,
+                ..Self::default()
+            },
+            libc::SYS_clone => Self {
+                flags: first as u32 as usize,
+                stack: second,
+                thread_pointer,
+                outputs: [parent_tid, child_tid, parent_tid],
+                extended: None,
+            },
             _ => {
                 let mut bytes = [0; size_of::<CloneArgs>()];
                 let len = second.min(bytes.len());
                 guarded::read(first, &mut bytes[..len]).ok()?;
-                let words: CloneArgs = std::array::from_fn(|index| usize::from_ne_bytes(bytes.as_chunks().0[index]));
-                let [flags, pidfd, child_tid, parent_tid, _, stack, stack_size, thread_pointer, ..] = words;
-                Self { flags, stack: stack.wrapping_add(stack_size), thread_pointer, outputs: [parent_tid, child_tid, pidfd], extended: Some(words) }
+                let words: CloneArgs =
+                    std::array::from_fn(|index| usize::from_ne_bytes(bytes.as_chunks().0[index]));
+                let [
+                    flags,
+                    pidfd,
+                    child_tid,
+                    parent_tid,
+                    _,
+                    stack,
+                    stack_size,
+                    thread_pointer,
+                    ..,
+                ] = words;
+                Self {
+                    flags,
+                    stack: stack.wrapping_add(stack_size),
+                    thread_pointer,
+                    outputs: [parent_tid, child_tid, pidfd],
+                    extended: Some(words),
+                }
             }
         })
     }
@@ -56,9 +80,20 @@ impl Request {
     /// Gives up the pages that the kernel, or a thread without a signal stack, must be able to write.
     fn clear_the_way(&self) {
         use libc::*;
-        let stored = [CLONE_PARENT_SETTID, CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID, CLONE_PIDFD].into_iter().zip(self.outputs);
-        let ids = stored.filter(|&(flags, _)| self.has(flags)).map(|(_, address)| address..address.saturating_add(4));
-        let thread = [local::control_data(self.thread_pointer), self.stack.saturating_sub(2 * PAGE)..self.stack];
+        let stored = [
+            CLONE_PARENT_SETTID,
+            CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID,
+            CLONE_PIDFD,
+        ]
+        .into_iter()
+        .zip(self.outputs);
+        let ids = stored
+            .filter(|&(flags, _)| self.has(flags))
+            .map(|(_, address)| address..address.saturating_add(4));
+        let thread = [
+            local::control_data(self.thread_pointer),
+            self.stack.saturating_sub(2 * PAGE)..self.stack,
+        ];
         let thread = thread.into_iter().filter(|_| self.has(CLONE_SETTLS));
         for range in ids.chain(thread).filter(table::touches) {
             state::lock().surrender(&range, "it shares a page with a new thread's control data");
@@ -67,7 +102,9 @@ impl Request {
 }
 
 pub fn perform(call: &Syscall, registers: &mut Registers) -> Verdict {
-    let Some(request) = Request::of(call) else { return Verdict::Native };
+    let Some(request) = Request::of(call) else {
+        return Verdict::Native;
+    };
     if request.flags & CLONE_CLEAR_SIGHAND != 0 {
         // The child could not survive a watched store. libc then uses `clone`.
         return Verdict::Returned(Errno(libc::ENOSYS).negated());
@@ -101,11 +138,15 @@ fn fork(call: &Syscall, request: &Request) -> Option<isize> {
         words
     });
     let call = match &extended {
-        Some(words) => call.with_arg(0, words.as_ptr() as usize).with_arg(1, call.args[1].min(size_of::<CloneArgs>())),
+        Some(words) => call
+            .with_arg(0, words.as_ptr() as usize)
+            .with_arg(1, call.args[1].min(size_of::<CloneArgs>())),
         None => call.with_arg(1, 0),
     };
     let mut state = state::lock();
-    let Ok(copies) = state.watches.pages.copy_for_child() else { return Some(Errno(libc::ENOMEM).negated()) };
+    let Ok(copies) = state.watches.pages.copy_for_child() else {
+        return Some(Errno(libc::ENOMEM).negated());
+    };
     sys::without_signals(|| {
         (!local::get().signal_waits()).then_some(())?;
         take_leaf_locks();
@@ -115,7 +156,9 @@ fn fork(call: &Syscall, request: &Request) -> Option<isize> {
         if result == 0 {
             process::renew();
             if let Err(error) = state.watches.pages.take_copies(copies) {
-                sys::complain(&format!("a child is killed, since it would share watched memory with its parent: {error}"));
+                sys::complain(&format!(
+                    "a child is killed, since it would share watched memory with its parent: {error}"
+                ));
                 let _ = sys::signal_thread(sys::gettid(), libc::SIGKILL);
             }
             become_child(&mut state);
@@ -130,7 +173,10 @@ fn take_leaf_locks() {
 
 fn release_leaf_locks() {
     // SAFETY: `take_leaf_locks` took them, without guards.
-    LOCKS.iter().rev().for_each(|lock| unsafe { lock.release() });
+    LOCKS
+        .iter()
+        .rev()
+        .for_each(|lock| unsafe { lock.release() });
 }
 
 pub fn become_child(state: &mut State) {
@@ -160,7 +206,10 @@ pub fn register() {
         }
     }
     extern "C" fn after<const IS_CHILD: bool>() {
-        if let Some(mut state) = HELD_OVER_FORK.take().map(std::mem::ManuallyDrop::into_inner) {
+        if let Some(mut state) = HELD_OVER_FORK
+            .take()
+            .map(std::mem::ManuallyDrop::into_inner)
+        {
             release_leaf_locks();
             if IS_CHILD {
                 shelter::run(|| become_child(&mut state));

@@ -24,23 +24,43 @@ pub fn refresh() {
     SEEN.with(|seen| {
         if std::mem::replace(seen, changes.max(*seen)) < changes {
             let added = exchange(&mut state::lock(), loaded);
-            added.iter().filter(|module| !module.is_own() && !module.is_vdso()).for_each(take_in);
+            added
+                .iter()
+                .filter(|module| !module.is_own() && !module.is_vdso())
+                .for_each(take_in);
         }
     });
 }
 
 /// Returns the modules that are new.
 fn exchange(state: &mut State, mut loaded: Vec<Module>) -> Vec<Module> {
-    let is_stale = |known: &&Module| !loaded.iter().any(|module| module.is_same_as(known)) || !CODE.lock().is_intact(known.range.clone());
-    let stale: Vec<_> = state.recorder.modules().iter().filter(is_stale).map(|module| module.range.clone()).collect();
+    let is_stale = |known: &&Module| {
+        !loaded.iter().any(|module| module.is_same_as(known))
+            || !CODE.lock().is_intact(known.range.clone())
+    };
+    let stale: Vec<_> = state
+        .recorder
+        .modules()
+        .iter()
+        .filter(is_stale)
+        .map(|module| module.range.clone())
+        .collect();
     stale.iter().for_each(|range| forget_unmapped(state, range));
-    loaded.retain(|module| !state.recorder.modules().iter().any(|known| known.is_same_as(module)));
+    loaded.retain(|module| {
+        !state
+            .recorder
+            .modules()
+            .iter()
+            .any(|known| known.is_same_as(module))
+    });
     for module in &mut loaded {
         module.examine();
         state.recorder.add_module(module.clone());
     }
     if activation::is_active() {
-        loaded.iter().for_each(|module| activation::divert_syscalls(state, module, false));
+        loaded
+            .iter()
+            .for_each(|module| activation::divert_syscalls(state, module, false));
     }
     loaded
 }
@@ -54,8 +74,15 @@ fn take_in(module: &Module) {
 /// Forgets the modules that lay in these pages.
 pub fn forget_unmapped(state: &mut State, pages: &Range<usize>) {
     CODE.lock().forget(pages.clone());
-    let is_gone = |module: &&Module| pages.start <= module.range.start && module.range.end <= pages.end;
-    let gone: Vec<_> = state.recorder.modules().iter().filter(is_gone).map(|module| module.range.clone()).collect();
+    let is_gone =
+        |module: &&Module| pages.start <= module.range.start && module.range.end <= pages.end;
+    let gone: Vec<_> = state
+        .recorder
+        .modules()
+        .iter()
+        .filter(is_gone)
+        .map(|module| module.range.clone())
+        .collect();
     for range in gone {
         state.recorder.remove_module(range.start);
         state.heap_sites.forget(&range);

@@ -33,7 +33,15 @@ pub extern "C" fn catch_up() {
         state::claim_for_this_process();
     }
     if is_first || settings::get().is_some() {
-        shelter::run_on_own_stack(|| shelter::with_libc(|| if is_first { start() } else { loading::refresh() }));
+        shelter::run_on_own_stack(|| {
+            shelter::with_libc(|| {
+                if is_first {
+                    start()
+                } else {
+                    loading::refresh()
+                }
+            })
+        });
     }
 }
 
@@ -45,12 +53,21 @@ fn start() {
     // A panic is counted and reported in the log. The program's stderr is not ours.
     std::panic::set_hook(Box::new(shelter::note_panic));
     let modules = modules::loaded();
-    let mut own = modules.iter().find(|module| module.is_own()).cloned().expect("this library is loaded");
+    let mut own = modules
+        .iter()
+        .find(|module| module.is_own())
+        .cloned()
+        .expect("this library is loaded");
     own.examine();
     if let Err(message) = Settings::load(own.path) {
         return sys::complain(&message);
     }
-    own_thread::prepare(modules.iter().filter_map(|module| module.tls_image()).collect());
+    own_thread::prepare(
+        modules
+            .iter()
+            .filter_map(|module| module.tls_image())
+            .collect(),
+    );
     if let Some(libc) = modules.iter().find(|module| module.is_libc()) {
         activation::follow_exec(libc);
     }

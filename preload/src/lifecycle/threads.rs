@@ -6,7 +6,10 @@ use crate::state;
 use crate::watch::keeper;
 
 pub fn own_ids() -> Vec<u32> {
-    [collector::thread_id(), keeper::thread_id()].into_iter().flatten().collect()
+    [collector::thread_id(), keeper::thread_id()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn has_own() -> bool {

@@ -20,15 +20,21 @@ impl Module {
     fn dynamic_value(&self, tag: usize) -> Option<usize> {
         let (range, _) = self.segments(libc::PT_DYNAMIC).next()?;
         // SAFETY: the dynamic section is a loaded list of pairs.
-        let entries = unsafe { std::slice::from_raw_parts(range.start as *const [usize; 2], range.len() / 16) };
+        let entries = unsafe {
+            std::slice::from_raw_parts(range.start as *const [usize; 2], range.len() / 16)
+        };
         let mut entries = entries.iter().take_while(|[found, _]| *found != 0);
-        entries.find(|[found, _]| *found == tag).map(|&[_, value]| value)
+        entries
+            .find(|[found, _]| *found == tag)
+            .map(|&[_, value]| value)
     }
 
     /// The loader relocates these entries, except where the section is read-only.
     fn dynamic_table<T>(&self, tag: usize) -> Option<*const T> {
         let value = self.dynamic_value(tag)?;
-        let address = [value, value.wrapping_add(self.bias)].into_iter().find(|address| self.range.contains(address));
+        let address = [value, value.wrapping_add(self.bias)]
+            .into_iter()
+            .find(|address| self.range.contains(address));
         address.map(|address| address as *const T)
     }
 
@@ -41,8 +47,13 @@ impl Module {
             // SAFETY: the loader trusts these tables in the same way.
             let (symbol, found, is_old) = unsafe {
                 let symbol = &*symbols.add(index);
-                let is_old = versions.is_some_and(|versions| *versions.add(index) & OLD_VERSION != 0);
-                (symbol, CStr::from_ptr(names.add(symbol.st_name as usize)), is_old)
+                let is_old =
+                    versions.is_some_and(|versions| *versions.add(index) & OLD_VERSION != 0);
+                (
+                    symbol,
+                    CStr::from_ptr(names.add(symbol.st_name as usize)),
+                    is_old,
+                )
             };
             let is_function = symbol.st_shndx != 0 && symbol.st_info & 0xf == STT_FUNC;
             (is_function && !is_old && found.to_bytes() == name.as_bytes())
@@ -52,14 +63,18 @@ impl Module {
         unsafe {
             match self.dynamic_table::<u32>(DT_GNU_HASH) {
                 Some(table) => search_gnu_hash(table, name, function),
-                None => (0..*self.dynamic_table::<u32>(DT_HASH)?.add(1) as usize).find_map(function),
+                None => {
+                    (0..*self.dynamic_table::<u32>(DT_HASH)?.add(1) as usize).find_map(function)
+                }
             }
         }
     }
 
     /// Whether the module imports or exports a symbol whose name ends in `name`.
     pub fn mentions(&self, name: &CStr) -> bool {
-        let names = self.dynamic_table::<u8>(DT_STRTAB).zip(self.dynamic_value(DT_STRSZ));
+        let names = self
+            .dynamic_table::<u8>(DT_STRTAB)
+            .zip(self.dynamic_value(DT_STRSZ));
         names.is_some_and(|(start, len)| {
             // SAFETY: the string table is loaded.
             let names = unsafe { bytes_at(&(start as usize..start as usize + len)) };
@@ -70,14 +85,22 @@ impl Module {
 
 /// # Safety
 /// `table` is a GNU hash section.
-unsafe fn search_gnu_hash<R>(table: *const u32, name: &str, check: impl Fn(usize) -> Option<R>) -> Option<R> {
-    let hash = name.bytes().fold(5381u32, |hash, byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
+unsafe fn search_gnu_hash<R>(
+    table: *const u32,
+    name: &str,
+    check: impl Fn(usize) -> Option<R>,
+) -> Option<R> {
+    let hash = name.bytes().fold(5381u32, |hash, byte| {
+        hash.wrapping_mul(33).wrapping_add(byte.into())
+    });
     // SAFETY: a header of four words is followed by the Bloom filter, the buckets and the chains.
     unsafe {
-        let [bucket_count, first_hashed, filter_words, _] = table.cast::<[u32; 4]>().read().map(|word| word as usize);
+        let [bucket_count, first_hashed, filter_words, _] =
+            table.cast::<[u32; 4]>().read().map(|word| word as usize);
         let buckets = table.add(4 + 2 * filter_words);
         let first = *buckets.add((hash as usize).checked_rem(bucket_count)?) as usize;
-        let mut link = buckets.add(bucket_count + first.checked_sub(first_hashed).filter(|_| first != 0)?);
+        let mut link =
+            buckets.add(bucket_count + first.checked_sub(first_hashed).filter(|_| first != 0)?);
         for index in first.. {
             if *link | 1 == hash | 1
                 && let Some(found) = check(index)
@@ -99,8 +122,14 @@ mod tests {
     fn libc_exports_what_the_loader_finds() {
         let modules = crate::modules::loaded();
         let libc = modules.iter().find(|module| module.is_libc()).unwrap();
-        assert_eq!(libc.export("execve").unwrap().start, libc::execve as *const () as usize);
+        assert_eq!(
+            libc.export("execve").unwrap().start,
+            libc::execve as *const () as usize
+        );
         assert_eq!(libc.export("no_such_function"), None);
-        assert_eq!(libc.function_before(libc::execve as *const () as usize + 1), libc.export("execve"));
+        assert_eq!(
+            libc.function_before(libc::execve as *const () as usize + 1),
+            libc.export("execve")
+        );
     }
 }

@@ -26,7 +26,9 @@ impl Module {
     pub(super) fn find_unwind_sections(&self) -> Option<[&'static [u8]; 2]> {
         let index = self.unwind_index()?;
         let start = (index.as_ptr() as usize + 4).wrapping_add_signed(offset_at(index, 4)?);
-        let (segment, _) = self.segments(libc::PT_LOAD).find(|(range, _)| range.contains(&start))?;
+        let (segment, _) = self
+            .segments(libc::PT_LOAD)
+            .find(|(range, _)| range.contains(&start))?;
         // SAFETY: it is part of that segment.
         Some([index, unsafe { bytes_at(&(start..segment.end)) }])
     }
@@ -34,12 +36,19 @@ impl Module {
     /// The function that starts last at or before `address`.
     pub fn function_before(&self, address: usize) -> Option<Range<usize>> {
         let [index, frames] = self.unwind_sections()?;
-        let place = |entry: &[u8; 8], at| (index.as_ptr() as usize).wrapping_add_signed(offset_at(entry, at).unwrap_or(0));
+        let place = |entry: &[u8; 8], at| {
+            (index.as_ptr() as usize).wrapping_add_signed(offset_at(entry, at).unwrap_or(0))
+        };
         let (entries, _) = index.get(12..)?.as_chunks::<8>();
-        let entry = entries[..entries.partition_point(|entry| place(entry, 0) <= address)].last()?;
-        let (start, at) = (place(entry, 0), place(entry, 4).checked_sub(frames.as_ptr() as usize)?);
+        let entry =
+            entries[..entries.partition_point(|entry| place(entry, 0) <= address)].last()?;
+        let (start, at) = (
+            place(entry, 0),
+            place(entry, 4).checked_sub(frames.as_ptr() as usize)?,
+        );
         // Compilers give the start as a relative 32-bit number. If it is one, the length follows it.
-        let stated = (frames.as_ptr() as usize + at + 8).wrapping_add_signed(offset_at(frames, at + 8)?);
+        let stated =
+            (frames.as_ptr() as usize + at + 8).wrapping_add_signed(offset_at(frames, at + 8)?);
         (stated == start).then_some(start..start.wrapping_add_signed(offset_at(frames, at + 12)?))
     }
 }

@@ -51,7 +51,12 @@ pub fn loaded() -> Vec<Module> {
         let (info, list, headers, name) = unsafe {
             let info = &*info;
             let headers = std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into());
-            (info, &mut *list.cast::<Vec<Module>>(), headers, CStr::from_ptr(info.dlpi_name))
+            (
+                info,
+                &mut *list.cast::<Vec<Module>>(),
+                headers,
+                CStr::from_ptr(info.dlpi_name),
+            )
         };
         let mut module = Module {
             path: name.to_bytes().to_vec(),
@@ -63,7 +68,10 @@ pub fn loaded() -> Vec<Module> {
             build_id: Vec::new(),
             unwind_sections: None,
         };
-        let hull = module.segments(libc::PT_LOAD).map(|(range, _)| range).reduce(|a, b| a.start..b.end);
+        let hull = module
+            .segments(libc::PT_LOAD)
+            .map(|(range, _)| range)
+            .reduce(|a, b| a.start..b.end);
         module.range = sys::pages_around(&hull.unwrap_or(0..0));
         list.push(module);
         0
@@ -74,16 +82,16 @@ pub fn loaded() -> Vec<Module> {
     list
 }
 
-std::arch::global_asm!(".hidden __ehdr_start", ".hidden __etext");
+std::arch::global_asm!(".hidden __ehdr_start", ".hidden _etext");
 
 /// This library's own addresses.
 #[inline]
 pub fn own_range() -> Range<usize> {
     unsafe extern "C" {
         static __ehdr_start: u8;
-        static __etext: u8;
+        static _etext: u8;
     }
-    &raw const __ehdr_start as usize..&raw const __etext as usize
+    &raw const __ehdr_start as usize..&raw const _etext as usize
 }
 
 /// # Safety
@@ -94,9 +102,15 @@ pub unsafe fn bytes_at(range: &Range<usize>) -> &'static [u8] {
 }
 
 impl Module {
-    fn segments(&self, kind: u32) -> impl Iterator<Item = (Range<usize>, &'static Elf64_Phdr)> + use<> {
+    fn segments(
+        &self,
+        kind: u32,
+    ) -> impl Iterator<Item = (Range<usize>, &'static Elf64_Phdr)> + use<> {
         let bias = self.bias;
-        let headers = self.headers.iter().filter(move |header| header.p_type == kind);
+        let headers = self
+            .headers
+            .iter()
+            .filter(move |header| header.p_type == kind);
         headers.map(move |header| {
             let start = bias.wrapping_add(header.p_vaddr as usize);
             (start..start + header.p_memsz as usize, header)
@@ -106,7 +120,9 @@ impl Module {
     /// The segments of code that the program does not write itself.
     pub fn code(&self) -> impl Iterator<Item = Range<usize>> + use<> {
         let segments = self.segments(libc::PT_LOAD);
-        segments.filter_map(|(range, header)| (header.p_flags == libc::PF_R | libc::PF_X).then_some(range))
+        segments.filter_map(|(range, header)| {
+            (header.p_flags == libc::PF_R | libc::PF_X).then_some(range)
+        })
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {
@@ -131,7 +147,10 @@ impl Module {
     }
 
     pub fn file_name(&self) -> &[u8] {
-        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+        self.path
+            .rsplit(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default()
     }
 
     /// Also makes the path absolute, while the working folder is still the one in which it was loaded.
@@ -141,7 +160,9 @@ impl Module {
         let absolute = if self.is_executable {
             executable_path(self)
         } else if !self.path.starts_with(b"/") && !self.is_vdso() {
-            std::path::absolute(self.path()).ok().map(|path| path.into_os_string().into_vec())
+            std::path::absolute(self.path())
+                .ok()
+                .map(|path| path.into_os_string().into_vec())
         } else {
             None
         };
@@ -156,7 +177,8 @@ impl Module {
             // SAFETY: notes lie in a loaded segment.
             let mut notes = unsafe { bytes_at(&range) };
             loop {
-                let word = |at: usize| Some(u32::from_ne_bytes(*notes.get(at..)?.first_chunk()?) as usize);
+                let word =
+                    |at: usize| Some(u32::from_ne_bytes(*notes.get(at..)?.first_chunk()?) as usize);
                 let (name_end, len) = (12 + word(0)?, word(4)?);
                 let start = name_end.next_multiple_of(align);
                 if word(8)? == kind as usize && notes.get(12..name_end)?.starts_with(owner) {
@@ -208,12 +230,27 @@ fn executable_path(module: &Module) -> Option<Vec<u8>> {
     // SAFETY: it only reads what the kernel passed; the name is a C string on the stack.
     let (loader, name) = unsafe {
         let name = (libc::getauxval(libc::AT_EXECFN) as *const libc::c_char).as_ref();
-        (libc::getauxval(libc::AT_BASE), name.map(|name| CStr::from_ptr(name)))
+        (
+            libc::getauxval(libc::AT_BASE),
+            name.map(|name| CStr::from_ptr(name)),
+        )
     };
     // Started as `ld.so ./app`, the process's own link names the loader.
     let path = match loader {
-        0 => crate::runtime::maps::find(module.range.start).ok().flatten().map(|mapping| mapping.name),
-        _ => std::fs::read_link("/proc/self/exe").ok().map(|path| path.into_os_string().into_vec()),
+        0 => crate::runtime::maps::find(module.range.start)
+            .ok()
+            .flatten()
+            .map(|mapping| mapping.name),
+        _ => std::fs::read_link("/proc/self/exe")
+            .ok()
+            .map(|path| path.into_os_string().into_vec()),
     };
-    path.or_else(|| Some(std::path::absolute(OsStr::from_bytes(name?.to_bytes())).ok()?.into_os_string().into_vec()))
+    path.or_else(|| {
+        Some(
+            std::path::absolute(OsStr::from_bytes(name?.to_bytes()))
+                .ok()?
+                .into_os_string()
+                .into_vec(),
+        )
+    })
 }

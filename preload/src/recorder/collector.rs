@@ -26,7 +26,10 @@ pub enum Stop {
     /// The process must have a single thread for a moment.
     Pause,
     Exec,
-    Exit { code: Option<i32>, signal: Option<i32> },
+    Exit {
+        code: Option<i32>,
+        signal: Option<i32>,
+    },
 }
 
 struct Order {
@@ -60,24 +63,42 @@ impl Minder {
     #[cold]
     fn take_over(&mut self, producer: &mut Producer) {
         if self.0 == Home::Elsewhere && !process::is_vfork_child() {
-            RING.store(Box::into_raw(Box::new(producer.path().to_owned())), Ordering::Release);
+            RING.store(
+                Box::into_raw(Box::new(producer.path().to_owned())),
+                Ordering::Release,
+            );
             ORDER.store(std::ptr::null_mut(), Ordering::Release);
-            self.0 = if THREAD.start().is_ok() { Home::Thread } else { Home::Writer };
+            self.0 = if THREAD.start().is_ok() {
+                Home::Thread
+            } else {
+                Home::Writer
+            };
             producer.set_local_collector(self.0 == Home::Thread);
         }
         if self.0 == Home::Writer && producer.free_space() < LOW_ROOM {
-            collect_now(producer.path(), &Order { reason: Stop::Pause, executable: None });
+            collect_now(
+                producer.path(),
+                &Order {
+                    reason: Stop::Pause,
+                    executable: None,
+                },
+            );
         }
     }
 
     pub fn stop(&mut self, producer: &mut Producer, reason: Stop, executable: Option<&Path>) {
         let control = &settings::started().control;
-        let order = Order { reason, executable: executable.map(Path::to_owned) };
+        let order = Order {
+            reason,
+            executable: executable.map(Path::to_owned),
+        };
         if THREAD.tid().is_some() {
             ORDER.store(Box::into_raw(Box::new(order)), Ordering::Release);
             control.ring_doorbell();
             let mut room = producer.free_space();
-            while !THREAD.join(PATIENCE) && std::mem::replace(&mut room, producer.free_space()) != room {}
+            while !THREAD.join(PATIENCE)
+                && std::mem::replace(&mut room, producer.free_space()) != room
+            {}
         } else if !control.launcher_collects() && !matches!(reason, Stop::Pause) {
             collect_now(producer.path(), &order);
         }
@@ -139,7 +160,9 @@ fn conclude(mut collector: Collector, order: &Order) {
             if let Some(executable) = &order.executable {
                 collector.report_unmatched(executable);
             }
-            let _ = settings.run.complete(code, signal, collector.finish().totals);
+            let _ = settings
+                .run
+                .complete(code, signal, collector.finish().totals);
         }
         Stop::Exec | Stop::Exit { .. } => drop(collector.finish()),
     }

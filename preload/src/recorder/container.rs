@@ -9,10 +9,17 @@ pub fn id() -> Option<String> {
     let groups = String::from_utf8_lossy(&groups);
     // A private cgroup namespace hides the path, but the runtime's mounts still name the container.
     let from_mounts = || {
-        let is_container = ["/.dockerenv", "/run/.containerenv"].iter().any(|path| sys::exists(path.as_bytes()));
-        let mounts = is_container.then(|| sys::read_file("/proc/self/mountinfo"))?.ok()?;
+        let is_container = ["/.dockerenv", "/run/.containerenv"]
+            .iter()
+            .any(|path| sys::exists(path.as_bytes()));
+        let mounts = is_container
+            .then(|| sys::read_file("/proc/self/mountinfo"))?
+            .ok()?;
         let mounts = String::from_utf8_lossy(&mounts);
-        mounts.lines().filter(|line| line.contains(" /etc/hostname ")).find_map(last_id)
+        mounts
+            .lines()
+            .filter(|line| line.contains(" /etc/hostname "))
+            .find_map(last_id)
     };
     groups.lines().find_map(last_id).or_else(from_mounts)
 }
@@ -20,7 +27,8 @@ pub fn id() -> Option<String> {
 /// Docker, Podman, containerd and CRI-O all name a container by 64 hex digits.
 fn last_id(line: &str) -> Option<String> {
     let mut words = line.rsplit(|letter: char| !letter.is_ascii_alphanumeric());
-    let id = words.find(|word| word.len() == ID_LEN && word.bytes().all(|byte| byte.is_ascii_hexdigit()));
+    let id = words
+        .find(|word| word.len() == ID_LEN && word.bytes().all(|byte| byte.is_ascii_hexdigit()));
     id.map(str::to_owned)
 }
 
@@ -39,6 +47,9 @@ mod tests {
         ] {
             assert_eq!(last_id(&line), Some(id.clone()));
         }
-        assert_eq!(last_id("0::/user.slice/user-1000.slice/session-2.scope"), None);
+        assert_eq!(
+            last_id("0::/user.slice/user-1000.slice/session-2.scope"),
+            None
+        );
     }
 }

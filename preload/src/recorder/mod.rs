@@ -52,7 +52,10 @@ pub fn diagnose(code: &str, message: impl Into<String>) {
 /// Gives the observation back, without its secrets, so that its buffers can be used again.
 pub fn emit_sql(place: Place, mut observation: Observation) -> Observation {
     let recorder = &mut state::lock().recorder;
-    recorder.scrubber.get_or_insert_with(|| Scrubber::new(settings::options().redact)).scrub(&mut observation);
+    recorder
+        .scrubber
+        .get_or_insert_with(|| Scrubber::new(settings::options().redact))
+        .scrub(&mut observation);
     let stack = recorder.stack_of_caller(place);
     match recorder.emit(Body::Sql { stack, observation }) {
         Body::Sql { observation, .. } => observation,
@@ -91,18 +94,26 @@ impl Recorder {
     #[cold]
     fn create_ring(&mut self) {
         let (settings, pid) = (settings::started(), process::id());
-        self.ring = match shelter::with_libc(|| Producer::create(&settings.run, &settings.control, pid)) {
-            Ok(producer) => Ring::Open(producer),
-            Err(error) => {
-                sys::complain(&format!("process {pid} is not logged: cannot write in {:?}: {error}", settings.run.path()));
-                Ring::Closed
-            }
-        };
+        self.ring =
+            match shelter::with_libc(|| Producer::create(&settings.run, &settings.control, pid)) {
+                Ok(producer) => Ring::Open(producer),
+                Err(error) => {
+                    sys::complain(&format!(
+                        "process {pid} is not logged: cannot write in {:?}: {error}",
+                        settings.run.path()
+                    ));
+                    Ring::Closed
+                }
+            };
         let start = ProcessStart {
             // SAFETY: it takes nothing and changes nothing.
             ppid: unsafe { sys::raw(libc::SYS_getppid, &[]) } as u32,
             argv: settings.argv.clone(),
-            executable: self.modules.first().map(|module| module.path.clone()).unwrap_or_default(),
+            executable: self
+                .modules
+                .first()
+                .map(|module| module.path.clone())
+                .unwrap_or_default(),
             engine: settings.engine.word().into(),
             container_id: container::id(),
             forked: self.is_forked,
@@ -144,8 +155,15 @@ impl Recorder {
         message.clear();
         message.shrink_to(1 << 20);
         message.push(RECORD_TAG);
-        let record = Record { ts_ns: sys::now_ns(), tid: local::get().tid(), body };
-        (postcard::to_extend(&record, message).expect("records have an encoding"), record.body)
+        let record = Record {
+            ts_ns: sys::now_ns(),
+            tid: local::get().tid(),
+            body,
+        };
+        (
+            postcard::to_extend(&record, message).expect("records have an encoding"),
+            record.body,
+        )
     }
 
     pub fn diagnose(&mut self, code: &str, message: impl Into<String>) {
@@ -153,7 +171,10 @@ impl Recorder {
         let is_crowded = self.reported.len() >= MOST_DIAGNOSTICS;
         let detail = if is_crowded { "" } else { &message };
         if self.reported.insert(FxBuildHasher.hash_one((code, detail))) {
-            self.emit(Body::Diagnostic { code: code.into(), message });
+            self.emit(Body::Diagnostic {
+                code: code.into(),
+                message,
+            });
         }
     }
 
@@ -169,15 +190,18 @@ impl Recorder {
     }
 
     pub fn module_at(&self, address: usize) -> Option<&Module> {
-        self.modules.iter().find(|module| module.range.contains(&address))
+        self.modules
+            .iter()
+            .find(|module| module.range.contains(&address))
     }
 
     /// `libfoo.so+0x1a2b`, for messages.
     pub fn describe(&self, address: usize) -> String {
-        self.module_at(address).map_or(format!("{address:#x}"), |module| {
-            let name = String::from_utf8_lossy(module.file_name());
-            format!("{name}+{:#x}", address.wrapping_sub(module.bias))
-        })
+        self.module_at(address)
+            .map_or(format!("{address:#x}"), |module| {
+                let name = String::from_utf8_lossy(module.file_name());
+                format!("{name}+{:#x}", address.wrapping_sub(module.bias))
+            })
     }
 
     pub fn add_module(&mut self, module: Module) {
@@ -188,7 +212,11 @@ impl Recorder {
     }
 
     pub fn remove_module(&mut self, start: usize) {
-        let Some(index) = self.modules.iter().position(|module| module.range.start == start) else {
+        let Some(index) = self
+            .modules
+            .iter()
+            .position(|module| module.range.start == start)
+        else {
             return;
         };
         self.modules.remove(index);
@@ -197,7 +225,9 @@ impl Recorder {
         }
         if index < self.announced {
             self.announced -= 1;
-            self.emit_quietly(Body::ModuleUnload { start: start as u64 });
+            self.emit_quietly(Body::ModuleUnload {
+                start: start as u64,
+            });
         }
     }
 
@@ -248,7 +278,8 @@ impl Recorder {
 
     #[inline]
     fn stacks(&mut self) -> &mut Stacks {
-        self.stacks.get_or_insert_with(|| Stacks::new(&self.modules))
+        self.stacks
+            .get_or_insert_with(|| Stacks::new(&self.modules))
     }
 
     /// After a lost record, which later ones may depend on.

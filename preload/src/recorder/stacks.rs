@@ -27,7 +27,12 @@ pub struct Place {
 impl Place {
     #[inline]
     pub fn of(registers: &Registers) -> Self {
-        Self { ip: registers.ip, sp: registers.general[RSP], bp: registers.general[RBP], is_exact: true }
+        Self {
+            ip: registers.ip,
+            sp: registers.general[RSP],
+            bp: registers.general[RBP],
+            is_exact: true,
+        }
     }
 }
 
@@ -67,7 +72,12 @@ impl Stacks {
             ..Default::default()
         };
         let range = module.range.start as u64..module.range.end as u64;
-        self.unwinder.add_module(framehop::Module::new(String::new(), range, module.bias as u64, sections));
+        self.unwinder.add_module(framehop::Module::new(
+            String::new(),
+            range,
+            module.bias as u64,
+            sections,
+        ));
     }
 
     pub fn remove_module(&mut self, start: usize) {
@@ -92,26 +102,40 @@ impl Stacks {
         let key = self.known.len() as StackKey + 1;
         self.known.insert(self.frames[..].into(), key);
         let addresses = self.frames[1..].to_vec();
-        (key, Some(Body::Stack { key, starts_at_instruction: self.frames[0] != 0, addresses }))
+        (
+            key,
+            Some(Body::Stack {
+                key,
+                starts_at_instruction: self.frames[0] != 0,
+                addresses,
+            }),
+        )
     }
 
     /// Leaves out our own frames.
     pub fn unwind(&mut self, mut place: Place, depth: usize) -> &[u64] {
         let own = modules::own_range();
         self.frames.clear();
-        self.frames.push((place.is_exact && !own.contains(&place.ip)).into());
-        let mut registers = UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
+        self.frames
+            .push((place.is_exact && !own.contains(&place.ip)).into());
+        let mut registers =
+            UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
         for _ in 0..2 * depth + 8 {
             if !own.contains(&place.ip) {
                 // Past the first, each address is taken for one after its instruction.
-                let is_interrupted = place.is_exact && self.frames.len() > usize::from(self.frames[0] != 0);
-                self.frames.push(place.ip as u64 + u64::from(is_interrupted));
+                let is_interrupted =
+                    place.is_exact && self.frames.len() > usize::from(self.frames[0] != 0);
+                self.frames
+                    .push(place.ip as u64 + u64::from(is_interrupted));
                 if self.frames.len() > depth {
                     break;
                 }
-            } else if let Some(interrupted) = signals::interrupted_place(place.ip, registers.sp() as usize) {
+            } else if let Some(interrupted) =
+                signals::interrupted_place(place.ip, registers.sp() as usize)
+            {
                 place = interrupted;
-                registers = UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
+                registers =
+                    UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
                 continue;
             }
             let address = match place.is_exact {
@@ -119,7 +143,9 @@ impl Stacks {
                 false => FrameAddress::from_return_address(place.ip as u64),
             };
             let caller = address.and_then(|address| {
-                self.unwinder.unwind_frame(address, &mut registers, &mut self.cache, &mut read_stack).ok()?
+                self.unwinder
+                    .unwind_frame(address, &mut registers, &mut self.cache, &mut read_stack)
+                    .ok()?
             });
             let Some(caller) = caller.filter(|&caller| caller >= PAGE as u64) else {
                 break;
@@ -152,7 +178,11 @@ fn is_known_readable(address: usize) -> bool {
     let pages = sys::pages_around(&(address..address.saturating_add(8)));
     let joined = pages.start.min(low)..pages.end.max(high);
     let is_near = joined.len() <= high - low + WIDEST_GAP;
-    if is_near && [joined.start..low, high..joined.end].iter().all(guarded::kernel_can_read) {
+    if is_near
+        && [joined.start..low, high..joined.end]
+            .iter()
+            .all(guarded::kernel_can_read)
+    {
         known.set((joined.start, joined.end));
         return true;
     }

@@ -93,7 +93,12 @@ unsafe impl GlobalAlloc for Allocator {
             match (is_mapped(old_size, layout), is_mapped(size, layout)) {
                 (false, false) => HEAP.lock().realloc(block, old_size, align, size),
                 (true, true) => {
-                    let args = [block as usize, old_size, size, libc::MREMAP_MAYMOVE as usize];
+                    let args = [
+                        block as usize,
+                        old_size,
+                        size,
+                        libc::MREMAP_MAYMOVE as usize,
+                    ];
                     sys::call(libc::SYS_mremap, &args).unwrap_or(0) as *mut u8
                 }
                 _ => {

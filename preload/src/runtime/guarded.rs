@@ -62,7 +62,8 @@ fn outcome(succeeded: bool) -> Result<(), Fault> {
 
 /// Where to go on after a fault at `ip`, if that is one of the accesses here.
 pub fn recovery_for(ip: usize) -> Option<usize> {
-    let accesses = memwatch_guarded_start as *const () as usize..memwatch_guarded_end as *const () as usize;
+    let accesses =
+        memwatch_guarded_start as *const () as usize..memwatch_guarded_end as *const () as usize;
     accesses
         .contains(&ip)
         .then_some(memwatch_guarded_failure as *const () as usize)
@@ -73,7 +74,12 @@ pub fn kernel_can_read(range: &Range<usize>) -> bool {
     const NO_SUCH_OPERATION: usize = usize::MAX;
     sys::pages_around(range).step_by(PAGE).all(|page| {
         // SAFETY: the call reads the mask and then refuses the operation, so it changes nothing.
-        let result = unsafe { sys::call(libc::SYS_rt_sigprocmask, &[NO_SUCH_OPERATION, page + 8, 0, 8]) };
+        let result = unsafe {
+            sys::call(
+                libc::SYS_rt_sigprocmask,
+                &[NO_SUCH_OPERATION, page + 8, 0, 8],
+            )
+        };
         result != Err(sys::Errno(libc::EFAULT))
     })
 }
@@ -125,7 +131,10 @@ pub fn read_value<T: Plain>(address: usize) -> Result<T, Fault> {
     let mut value = MaybeUninit::<T>::zeroed();
     // SAFETY: the bytes are initialized, and any bytes make a `T`.
     unsafe {
-        read(address, std::slice::from_raw_parts_mut(value.as_mut_ptr().cast(), size_of::<T>()))?;
+        read(
+            address,
+            std::slice::from_raw_parts_mut(value.as_mut_ptr().cast(), size_of::<T>()),
+        )?;
         Ok(value.assume_init())
     }
 }

@@ -107,7 +107,8 @@ pub fn control_data(pointer: usize) -> std::ops::Range<usize> {
     const CONTROL_BLOCK: usize = 0x900;
     // SAFETY: it only gives an address.
     let errno = thread_pointer() - unsafe { libc::__errno_location() } as usize;
-    pointer.saturating_sub(errno.max(offset().unsigned_abs()))..pointer.saturating_add(CONTROL_BLOCK)
+    pointer.saturating_sub(errno.max(offset().unsigned_abs()))
+        ..pointer.saturating_add(CONTROL_BLOCK)
 }
 
 #[inline(always)]

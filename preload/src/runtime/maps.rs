@@ -67,7 +67,12 @@ fn query(file: usize, address: usize) -> Result<Mapping, Errno> {
         ..Query::default()
     };
     // SAFETY: the kernel fills the query, and the name up to its stated size.
-    unsafe { sys::call(libc::SYS_ioctl, &[file, PROCMAP_QUERY, &raw mut query as usize]) }?;
+    unsafe {
+        sys::call(
+            libc::SYS_ioctl,
+            &[file, PROCMAP_QUERY, &raw mut query as usize],
+        )
+    }?;
     name.truncate(query.name_size.saturating_sub(1) as usize);
     Ok(Mapping {
         range: query.start..query.end,
@@ -87,10 +92,16 @@ fn parse(line: &[u8]) -> Option<Mapping> {
     let allowed = |letter: u8, bit: c_int| if flags.contains(&letter) { bit } else { 0 };
     Some(Mapping {
         range,
-        protection: allowed(b'r', libc::PROT_READ) | allowed(b'w', libc::PROT_WRITE) | allowed(b'x', libc::PROT_EXEC),
+        protection: allowed(b'r', libc::PROT_READ)
+            | allowed(b'w', libc::PROT_WRITE)
+            | allowed(b'x', libc::PROT_EXEC),
         is_shared: flags.contains(&b's'),
         file_offset: number(fields.next()?)? as u64,
-        name: fields.nth(2).unwrap_or_default().trim_ascii_start().to_vec(),
+        name: fields
+            .nth(2)
+            .unwrap_or_default()
+            .trim_ascii_start()
+            .to_vec(),
     })
 }
 
@@ -103,7 +114,9 @@ mod tests {
         let address = parse as *const () as usize;
         let text = sys::read_file(MAPS).unwrap();
         let mut listed = text.split(|&byte| byte == b'\n').filter_map(parse);
-        let listed = listed.find(|mapping| mapping.range.contains(&address)).unwrap();
+        let listed = listed
+            .find(|mapping| mapping.range.contains(&address))
+            .unwrap();
         assert_eq!(listed.protection, libc::PROT_READ | libc::PROT_EXEC);
         assert_eq!(find(address), Ok(Some(listed)));
         assert_eq!(find(sys::PAGE), Ok(None));

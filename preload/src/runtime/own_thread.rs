@@ -39,7 +39,8 @@ static RUNNING: AtomicU32 = AtomicU32::new(0);
 /// Notes, at start-up, what a new thread's local storage must hold.
 pub fn prepare(images: Vec<TlsImage>) {
     // SAFETY: the thread's control block starts with at least seven words.
-    let words = SHARED_WORDS.map(|word| unsafe { *(local::thread_pointer() as *const usize).add(word) });
+    let words =
+        SHARED_WORDS.map(|word| unsafe { *(local::thread_pointer() as *const usize).add(word) });
     let _ = TEMPLATE.set(Box::new(Template { images, words }));
 }
 
@@ -65,7 +66,10 @@ impl Credentials {
             sys::raw(libc::SYS_getresgid, &places(&mut found.groups));
             let count = sys::call(libc::SYS_getgroups, &[]).unwrap_or(0);
             found.more_groups = vec![0; count];
-            sys::raw(libc::SYS_getgroups, &[count, found.more_groups.as_mut_ptr() as usize]);
+            sys::raw(
+                libc::SYS_getgroups,
+                &[count, found.more_groups.as_mut_ptr() as usize],
+            );
         }
         found
     }
@@ -75,7 +79,10 @@ impl Credentials {
         for _ in 0..2 {
             // SAFETY: the kernel only reads the list.
             unsafe {
-                sys::raw(libc::SYS_setgroups, &[self.more_groups.len(), self.more_groups.as_ptr() as usize]);
+                sys::raw(
+                    libc::SYS_setgroups,
+                    &[self.more_groups.len(), self.more_groups.as_ptr() as usize],
+                );
                 sys::raw(libc::SYS_setresgid, &self.groups.map(|id| id as usize));
                 sys::raw(libc::SYS_setresuid, &self.users.map(|id| id as usize));
             }
@@ -114,10 +121,16 @@ impl OwnThread {
 
     pub fn start(&'static self) -> Result<(), Errno> {
         use libc::*;
-        const FLAGS: c_int =
-            CLONE_VM | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_SETTLS | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
+        const FLAGS: c_int = CLONE_VM
+            | CLONE_SIGHAND
+            | CLONE_THREAD
+            | CLONE_SYSVSEM
+            | CLONE_SETTLS
+            | CLONE_PARENT_SETTID
+            | CLONE_CHILD_CLEARTID;
         if self.stack_top.load(Relaxed) == 0 {
-            self.stack_top.store(thread::new_stack().ok_or(Errno(ENOMEM))?.end, Relaxed);
+            self.stack_top
+                .store(thread::new_stack().ok_or(Errno(ENOMEM))?.end, Relaxed);
         }
         let thread_pointer = new_local_storage()?;
         self.is_ready.store(0, Relaxed);
@@ -152,7 +165,12 @@ impl OwnThread {
         sys::set_signal_mask(!RESERVED);
         close_inherited_descriptors();
         // SAFETY: the kernel only reads the name.
-        unsafe { sys::raw(libc::SYS_prctl, &[libc::PR_SET_NAME as usize, self.name.as_ptr() as usize]) };
+        unsafe {
+            sys::raw(
+                libc::SYS_prctl,
+                &[libc::PR_SET_NAME as usize, self.name.as_ptr() as usize],
+            )
+        };
         self.is_ready.store(1, Release);
         sys::futex_wake(&self.is_ready, 1);
         // SAFETY: it stays on this stack.
@@ -206,7 +224,9 @@ impl OwnThread {
             // SAFETY: `share_credentials` gave up this box, and only this thread takes it.
             let credentials = unsafe { Box::from_raw(given as *mut Credentials) };
             credentials.assume();
-            let _ = self.credentials.compare_exchange(given, 0, Release, Relaxed);
+            let _ = self
+                .credentials
+                .compare_exchange(given, 0, Release, Relaxed);
         }
     }
 }
@@ -214,7 +234,10 @@ impl OwnThread {
 /// Returns the thread pointer.
 fn new_local_storage() -> Result<usize, Errno> {
     let template = TEMPLATE.get().ok_or(Errno(libc::EAGAIN))?;
-    let below = template.images.iter().map(|image| image.below_thread_pointer);
+    let below = template
+        .images
+        .iter()
+        .map(|image| image.below_thread_pointer);
     let below = sys::page_up(below.fold(local::offset().unsigned_abs(), usize::max)) + 16 * PAGE;
     let pointer = sys::map(below + CONTROL_BLOCK)? + below;
     // SAFETY: all of these places are in the new mapping.
@@ -236,7 +259,8 @@ fn new_local_storage() -> Result<usize, Errno> {
 fn close_inherited_descriptors() {
     // SAFETY: the table is this thread's own copy.
     if unsafe { sys::call(libc::SYS_close_range, &[0, u32::MAX as usize]) }.is_err() {
-        let table_size = sys::status_field(sys::gettid(), "FDSize").and_then(|size| size.parse().ok());
+        let table_size =
+            sys::status_field(sys::gettid(), "FDSize").and_then(|size| size.parse().ok());
         (0..table_size.unwrap_or(1 << 16)).for_each(sys::close);
     }
     // So that no log file takes the number of a standard stream.

@@ -96,7 +96,12 @@ struct Folder {
 unsafe extern "C" fn open_folder(path: *const c_char) -> *mut Folder {
     let flags = (libc::O_RDONLY | libc::O_DIRECTORY | libc::O_CLOEXEC) as usize;
     // SAFETY: the caller gives a C string.
-    let opened = unsafe { sys::call(libc::SYS_openat, &[libc::AT_FDCWD as usize, path as usize, flags]) };
+    let opened = unsafe {
+        sys::call(
+            libc::SYS_openat,
+            &[libc::AT_FDCWD as usize, path as usize, flags],
+        )
+    };
     opened.map_or_else(fail, |descriptor| {
         Box::into_raw(Box::new(Folder {
             entries: [0; sys::PAGE],
@@ -109,7 +114,11 @@ unsafe extern "C" fn open_folder(path: *const c_char) -> *mut Folder {
 
 extern "C" fn next_entry(folder: &mut Folder) -> *mut u8 {
     if folder.next == folder.filled {
-        let args = [folder.descriptor, folder.entries.as_mut_ptr() as usize, sys::PAGE];
+        let args = [
+            folder.descriptor,
+            folder.entries.as_mut_ptr() as usize,
+            sys::PAGE,
+        ];
         // SAFETY: the buffer has the stated size.
         match unsafe { sys::call(libc::SYS_getdents64, &args) } {
             Ok(0) => return null_mut(),

@@ -26,7 +26,9 @@ pub fn note_panic(panic: &std::panic::PanicHookInfo) {
 pub fn describe_failures() -> Option<String> {
     let count = Some(FAILURES.load(Ordering::Relaxed)).filter(|&count| count > 0)?;
     let cause = FIRST_PANIC.get().map_or("a bad pointer", String::as_str);
-    Some(format!("memwatch's own code failed {count} times, and each may have cost an event: {cause}"))
+    Some(format!(
+        "memwatch's own code failed {count} times, and each may have cost an event: {cause}"
+    ))
 }
 
 pub fn forget_failures() {

@@ -140,7 +140,13 @@ pub fn map(len: usize) -> Result<usize, Errno> {
 pub unsafe fn move_mapping(source: usize, target: &Range<usize>) -> Result<(), Errno> {
     let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
     // SAFETY: the caller's promise.
-    unsafe { call(libc::SYS_mremap, &[source, target.len(), target.len(), flags, target.start]) }.map(drop)
+    unsafe {
+        call(
+            libc::SYS_mremap,
+            &[source, target.len(), target.len(), flags, target.start],
+        )
+    }
+    .map(drop)
 }
 
 /// # Safety
@@ -201,7 +207,12 @@ pub fn shared_futex_wait(word: &AtomicU32, expected: u32, timeout: Duration) {
 pub fn futex_wake(word: &AtomicU32, count: i32) {
     let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: waking touches no memory.
-    unsafe { raw(libc::SYS_futex, &[word.as_ptr() as usize, operation, count as usize]) };
+    unsafe {
+        raw(
+            libc::SYS_futex,
+            &[word.as_ptr() as usize, operation, count as usize],
+        )
+    };
 }
 
 /// Sets the calling thread's real signal mask, and returns the one before.
@@ -242,7 +253,12 @@ pub fn open(path: &[u8], flags: c_int) -> Result<usize, Errno> {
     let path = [path, b"\0"].concat();
     let flags = (flags | libc::O_CLOEXEC) as usize;
     // SAFETY: the path ends with a NUL.
-    unsafe { call(libc::SYS_openat, &[libc::AT_FDCWD as usize, path.as_ptr() as usize, flags]) }
+    unsafe {
+        call(
+            libc::SYS_openat,
+            &[libc::AT_FDCWD as usize, path.as_ptr() as usize, flags],
+        )
+    }
 }
 
 pub fn close(descriptor: usize) {
@@ -272,7 +288,9 @@ pub fn read_file(path: &str) -> Result<Vec<u8>, Errno> {
 pub fn status_field(tid: u32, name: &str) -> Option<String> {
     let status = read_file(&format!("/proc/self/task/{tid}/status")).ok()?;
     let status = String::from_utf8_lossy(&status);
-    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    let value = status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     value.map(|value| value.trim().to_owned())
 }
 

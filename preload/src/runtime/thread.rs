@@ -111,7 +111,10 @@ fn create() -> Option<&'static Thread> {
 /// The calling thread's state; `None` only when memory has run out.
 #[inline]
 pub fn current() -> Option<&'static Thread> {
-    local::get().thread.get().or_else(|| sys::without_signals(create))
+    local::get()
+        .thread
+        .get()
+        .or_else(|| sys::without_signals(create))
 }
 
 /// Whether `address` is on the calling thread's own stack.

@@ -27,7 +27,12 @@ pub struct Action {
 unsafe impl crate::runtime::guarded::Plain for Action {}
 
 impl Action {
-    pub const DEFAULT: Self = Self { handler: libc::SIG_DFL, flags: 0, restorer: 0, mask: 0 };
+    pub const DEFAULT: Self = Self {
+        handler: libc::SIG_DFL,
+        flags: 0,
+        restorer: 0,
+        mask: 0,
+    };
 
     pub fn has(&self, flag: c_int) -> bool {
         self.flags & u64::from(flag as u32) != 0
@@ -45,15 +50,23 @@ impl Action {
     fn for_kernel(self, signal: c_int) -> Self {
         let is_reserved = bit(signal) & RESERVED != 0;
         // An abort must not take the last records with it.
-        let is_needed = is_reserved || signal == roll_call::SIGNAL || signal == libc::SIGABRT && self.handler == libc::SIG_DFL;
+        let is_needed = is_reserved
+            || signal == roll_call::SIGNAL
+            || signal == libc::SIGABRT && self.handler == libc::SIG_DFL;
         if !self.is_handler() && !is_needed {
             return self;
         }
         let kept = self.flags & (libc::SA_RESTART | libc::SA_NOCLDSTOP | libc::SA_NOCLDWAIT) as u64;
-        let restart = if is_reserved || !self.is_handler() { libc::SA_RESTART } else { 0 };
+        let restart = if is_reserved || !self.is_handler() {
+            libc::SA_RESTART
+        } else {
+            0
+        };
         Self {
             handler: handler::entry(),
-            flags: kept | SA_RESTORER | (restart | libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER) as u64,
+            flags: kept
+                | SA_RESTORER
+                | (restart | libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER) as u64,
             restorer: deliver::plain_restorer(),
             mask: !RESERVED,
         }
@@ -65,7 +78,17 @@ pub fn exchange_in_kernel(signal: c_int, new: Option<&Action>) -> Result<Action,
     let mut old = Action::DEFAULT;
     let new = new.map_or(0, |new| &raw const *new as usize);
     // SAFETY: the kernel reads one action and fills the other.
-    unsafe { sys::call(libc::SYS_rt_sigaction, &[signal as usize, new, &raw mut old as usize, size_of::<u64>()]) }?;
+    unsafe {
+        sys::call(
+            libc::SYS_rt_sigaction,
+            &[
+                signal as usize,
+                new,
+                &raw mut old as usize,
+                size_of::<u64>(),
+            ],
+        )
+    }?;
     Ok(old)
 }
 
@@ -85,7 +108,9 @@ pub fn wrap_all() {
 /// `sigaction`, as the program sees it.
 pub fn exchange(signal: c_int, new: Option<Action>) -> Result<Action, sys::Errno> {
     let mut actions = ACTIONS.lock();
-    let entry = actions.get_mut((signal as usize).wrapping_sub(1)).ok_or(sys::Errno(libc::EINVAL))?;
+    let entry = actions
+        .get_mut((signal as usize).wrapping_sub(1))
+        .ok_or(sys::Errno(libc::EINVAL))?;
     // A vfork child shares the table, and has actions of its own.
     let is_borrowed = new.is_some() && process::is_vfork_child();
     let real = match is_borrowed {
@@ -95,7 +120,10 @@ pub fn exchange(signal: c_int, new: Option<Action>) -> Result<Action, sys::Errno
     let old = exchange_in_kernel(signal, real.as_ref())?;
     let old = if old.is_ours() { *entry } else { old };
     if let Some(new) = new.filter(|_| !is_borrowed) {
-        *entry = Action { mask: new.mask & !UNBLOCKABLE, ..new };
+        *entry = Action {
+            mask: new.mask & !UNBLOCKABLE,
+            ..new
+        };
     }
     Ok(old)
 }
@@ -104,7 +132,13 @@ pub fn exchange(signal: c_int, new: Option<Action>) -> Result<Action, sys::Errno
 pub fn take_for_delivery(signal: c_int) -> Action {
     let action = ACTIONS.lock()[signal as usize - 1];
     if action.is_handler() && action.has(libc::SA_RESETHAND) {
-        let _ = exchange(signal, Some(Action { handler: libc::SIG_DFL, ..action }));
+        let _ = exchange(
+            signal,
+            Some(Action {
+                handler: libc::SIG_DFL,
+                ..action
+            }),
+        );
     }
     action
 }
@@ -113,9 +147,15 @@ pub fn take_for_delivery(signal: c_int) -> Action {
 /// new program inherits that.
 pub fn with_real_dispositions<R>(exec: impl FnOnce() -> R) -> R {
     let actions = *ACTIONS.lock();
-    let ignored = || (1..).zip(&actions).filter(|&(signal, action)| bit(signal) & RESERVED != 0 && action.handler == libc::SIG_IGN);
+    let ignored = || {
+        (1..).zip(&actions).filter(|&(signal, action)| {
+            bit(signal) & RESERVED != 0 && action.handler == libc::SIG_IGN
+        })
+    };
     ignored().for_each(|(signal, action)| _ = exchange_in_kernel(signal, Some(action)));
     let result = exec();
-    ignored().for_each(|(signal, action)| _ = exchange_in_kernel(signal, Some(&action.for_kernel(signal))));
+    ignored().for_each(|(signal, action)| {
+        _ = exchange_in_kernel(signal, Some(&action.for_kernel(signal)))
+    });
     result
 }

@@ -21,12 +21,21 @@ impl Info {
     /// The fault of a store to a page that is mapped, and not writable.
     pub fn denied(address: usize) -> Self {
         const SEGV_ACCERR: c_int = 2;
-        Self { signal: libc::SIGSEGV, code: SEGV_ACCERR, fields: [address, 0, 0, 0], ..Self::default() }
+        Self {
+            signal: libc::SIGSEGV,
+            code: SEGV_ACCERR,
+            fields: [address, 0, 0, 0],
+            ..Self::default()
+        }
     }
 
     /// What the kernel sends when it cannot build a signal's frame.
     pub fn no_room_for_frame() -> Self {
-        Self { signal: libc::SIGSEGV, code: libc::SI_KERNEL, ..Self::default() }
+        Self {
+            signal: libc::SIGSEGV,
+            code: libc::SI_KERNEL,
+            ..Self::default()
+        }
     }
 
     /// Whether the interrupted instruction raised it.
@@ -39,8 +48,16 @@ impl Info {
     }
 
     pub fn send(&self, pid: u32, tid: u32) -> Result<(), sys::Errno> {
-        let whole = WholeInfo { info: *self, rest: [0; 10] };
-        let args = [pid as usize, tid as usize, self.signal as usize, &raw const whole as usize];
+        let whole = WholeInfo {
+            info: *self,
+            rest: [0; 10],
+        };
+        let args = [
+            pid as usize,
+            tid as usize,
+            self.signal as usize,
+            &raw const whole as usize,
+        ];
         // SAFETY: the kernel reads a whole `siginfo_t`.
         unsafe { sys::call(libc::SYS_rt_tgsigqueueinfo, &args) }.map(drop)
     }

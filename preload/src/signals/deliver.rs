@@ -100,9 +100,16 @@ pub fn is_restorer_trap(ip: usize) -> bool {
 
 /// What a signal interrupted, if `ip` is where its handler returns to.
 pub fn interrupted_place(ip: usize, sp: usize) -> Option<Place> {
-    let register = |slot: libc::c_int| guarded::read_value(sp + offset_of!(Context, machine) + 8 * slot as usize).ok();
+    let register = |slot: libc::c_int| {
+        guarded::read_value(sp + offset_of!(Context, machine) + 8 * slot as usize).ok()
+    };
     (ip == memwatch_restorer as *const () as usize).then_some(())?;
-    Some(Place { ip: register(libc::REG_RIP)?, sp: register(libc::REG_RSP)?, bp: register(libc::REG_RBP)?, is_exact: true })
+    Some(Place {
+        ip: register(libc::REG_RIP)?,
+        sp: register(libc::REG_RSP)?,
+        bp: register(libc::REG_RBP)?,
+        is_exact: true,
+    })
 }
 
 /// Delivers the signals that were put aside. `handler_sp` is where our handler began.
@@ -111,7 +118,10 @@ pub fn waiting(context: &mut Context, handler_sp: usize) {
     let signals = &local.signals;
     local.pending.set(0);
     local.lent_to_vfork_child();
-    let mut temporary = signals.has_temporary_mask.take().then(|| signals.temporary_mask.get());
+    let mut temporary = signals
+        .has_temporary_mask
+        .take()
+        .then(|| signals.temporary_mask.get());
     let stashed = signals.stashed.take();
     if stashed.signal != 0 {
         context.mask = signals.mask_before_stash.get();
@@ -121,7 +131,15 @@ pub fn waiting(context: &mut Context, handler_sp: usize) {
         let signal = ready.trailing_zeros() as libc::c_int + 1;
         local.held.set(local.held.get() & !bit(signal));
         let info = Some(signals.held_info.get()).filter(|info| info.signal == signal);
-        to_program(&info.unwrap_or(Info { signal, ..Info::default() }), context, temporary.take(), handler_sp);
+        to_program(
+            &info.unwrap_or(Info {
+                signal,
+                ..Info::default()
+            }),
+            context,
+            temporary.take(),
+            handler_sp,
+        );
     }
 }
 
@@ -141,7 +159,8 @@ fn leave_our_code(context: &mut Context) {
     context.edit(|registers| {
         gate::finish_leaving(registers);
         if let Some(site) = CODE.lock().site_around(registers.ip) {
-            site.layout.leave(&site.range, registers, local::get().interrupted_stub.get());
+            site.layout
+                .leave(&site.range, registers, local::get().interrupted_stub.get());
         }
     });
 }
@@ -167,7 +186,9 @@ fn to_program(info: &Info, context: &mut Context, temporary_mask: Option<u64>, h
         if sys::getpid() == 1 && !info.is_fault() {
             // The kernel spares the first process of a container.
             return;
-        } else if bit(info.signal) & (RESERVED | bit(libc::SIGABRT) | bit(super::roll_call::SIGNAL)) != 0 {
+        } else if bit(info.signal) & (RESERVED | bit(libc::SIGABRT) | bit(super::roll_call::SIGNAL))
+            != 0
+        {
             return die(&info, context);
         }
         // The action has changed since the kernel chose our handler.
@@ -181,7 +202,11 @@ fn to_program(info: &Info, context: &mut Context, temporary_mask: Option<u64>, h
             _ => fault(&Info::no_room_for_frame(), context, handler_sp),
         };
     };
-    let itself = if action.has(libc::SA_NODEFER) { 0 } else { bit(info.signal) };
+    let itself = if action.has(libc::SA_NODEFER) {
+        0
+    } else {
+        bit(info.signal)
+    };
     let mask = temporary_mask.unwrap_or(context.mask | local.blocked.get()) | action.mask | itself;
     local.blocked.set(mask & RESERVED);
     context.mask = mask & !RESERVED;
@@ -199,13 +224,22 @@ fn to_program(info: &Info, context: &mut Context, temporary_mask: Option<u64>, h
 }
 
 /// Returns the frame's address, or `None` if the stack has no room.
-fn push_frame(info: &Info, context: &Context, wants_alternate: bool, handler_sp: usize) -> Option<usize> {
+fn push_frame(
+    info: &Info,
+    context: &Context,
+    wants_alternate: bool,
+    handler_sp: usize,
+) -> Option<usize> {
     const OUR_HANDLER_AT_MOST: usize = 32 << 10;
     let local = local::get();
     let (sp, stack) = (context.sp(), local.program_stack.get());
     let is_nested = masks::is_on_program_stack(&stack, sp);
     let is_entering = wants_alternate && stack.ss_size != 0 && !is_nested;
-    let mut top = if is_entering { stack.ss_sp as usize + stack.ss_size } else { sp.checked_sub(RED_ZONE)? };
+    let mut top = if is_entering {
+        stack.ss_sp as usize + stack.ss_size
+    } else {
+        sp.checked_sub(RED_ZONE)?
+    };
     // A thread's first signal can come before it has our stack, and our handler is then in the way.
     if !thread::is_on_own_stack(handler_sp) && top.wrapping_sub(handler_sp) < OUR_HANDLER_AT_MOST {
         top = handler_sp - 1024;
@@ -224,19 +258,30 @@ fn push_frame(info: &Info, context: &Context, wants_alternate: bool, handler_sp:
     let mut frame = Frame {
         return_address: memwatch_restorer as *const () as usize,
         context: *context,
-        info: WholeInfo { info: *info, rest: [0; 10] },
+        info: WholeInfo {
+            info: *info,
+            rest: [0; 10],
+        },
     };
     frame.context.mask |= local.blocked.get();
-    frame.context.stack = libc::stack_t { ss_flags: stack.ss_flags & !libc::SS_ONSTACK, ..stack };
+    frame.context.stack = libc::stack_t {
+        ss_flags: stack.ss_flags & !libc::SS_ONSTACK,
+        ..stack
+    };
     if !vectors.is_empty() {
         frame.context.machine.fpregs = vectors_at as *mut _;
     }
     // SAFETY: the bytes are only copied, and the one gap among them came from the kernel's frame.
-    let bytes = unsafe { std::slice::from_raw_parts((&raw const frame).cast(), size_of::<Frame>()) };
+    let bytes =
+        unsafe { std::slice::from_raw_parts((&raw const frame).cast(), size_of::<Frame>()) };
     memory::write_signal_frame(vectors_at, vectors).ok()?;
     memory::write_signal_frame(address, bytes).ok()?;
     if stack.ss_flags & AUTODISARM != 0 {
-        local.program_stack.set(libc::stack_t { ss_sp: std::ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 });
+        local.program_stack.set(libc::stack_t {
+            ss_sp: std::ptr::null_mut(),
+            ss_flags: libc::SS_DISABLE,
+            ss_size: 0,
+        });
     }
     Some(address)
 }

@@ -16,10 +16,15 @@ use crate::x86::{copy, gate};
 pub fn recover_expected(local: &Local, info: &Info, context: &mut Context) -> bool {
     let sp = context.sp();
     // SAFETY: the word is on our own stack.
-    let is_in_copy = || thread::is_on_own_stack(sp + 8) && unsafe { *(sp as *const usize) } == copy::return_address();
+    let is_in_copy = || {
+        thread::is_on_own_stack(sp + 8)
+            && unsafe { *(sp as *const usize) } == copy::return_address()
+    };
     if let Some(recovery) = guarded::recovery_for(context.ip()) {
         // The page has come to be watched since it was looked up.
-        if context.is_store_fault() && table::entry(info.address()).is_some_and(|entry| entry.is_writable()) {
+        if context.is_store_fault()
+            && table::entry(info.address()).is_some_and(|entry| entry.is_writable())
+        {
             return false;
         }
         context.set_ip(recovery);
@@ -42,7 +47,10 @@ pub fn on_fault(info: &Info, context: &mut Context, was_busy: bool) -> Option<In
     let is_store = context.is_store_fault() && info.code != libc::SI_KERNEL;
     let fault = if is_store && table::entry(info.address()).is_some() {
         on_store(info.address(), context, true)
-    } else if info.signal == libc::SIGSEGV && info.code == libc::SI_KERNEL && pass_trap(context, was_busy) {
+    } else if info.signal == libc::SIGSEGV
+        && info.code == libc::SI_KERNEL
+        && pass_trap(context, was_busy)
+    {
         None
     } else {
         // The page may have been released since the fault.
@@ -61,7 +69,10 @@ pub fn on_notice(address: usize, context: &mut Context) -> Option<Info> {
 
 fn is_first_try_since_release() -> bool {
     let releases = table::releases();
-    local::get().thread.get().is_some_and(|thread| thread.retried_at.replace(releases) != releases)
+    local::get()
+        .thread
+        .get()
+        .is_some_and(|thread| thread.retried_at.replace(releases) != releases)
 }
 
 /// Goes on after a `hlt` of ours.
@@ -69,13 +80,17 @@ fn pass_trap(context: &mut Context, was_busy: bool) -> bool {
     let ip = context.ip();
     if gate::is_trap(ip) {
         context.edit(gate::finish_leaving);
-    } else if ip == local::trap_for_waiting_signal as *const () as usize || deliver::is_restorer_trap(ip) {
+    } else if ip == local::trap_for_waiting_signal as *const () as usize
+        || deliver::is_restorer_trap(ip)
+    {
         context.set_ip(ip + 1);
         local::get().pending.set(1);
     } else if was_busy && !plan::can_make() {
         return false;
     } else {
-        let Some(target) = CODE.lock().target_of_trap(ip) else { return false };
+        let Some(target) = CODE.lock().target_of_trap(ip) else {
+            return false;
+        };
         context.set_ip(target);
     }
     true
@@ -100,16 +115,18 @@ fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<I
         }
         Outcome::Fault(fault) => fault,
         Outcome::Unwatched if !is_certain || table::entry(address).is_none() => return None,
-        Outcome::Unwatched | Outcome::Unsupported => match step::begin(address, found.address, context.mask) {
-            Err(fault) => fault,
-            Ok(is_stepping) => {
-                if is_stepping {
-                    context.mask |= !RESERVED;
-                    context.edit(|registers| registers.flags |= TRAP_FLAG);
+        Outcome::Unwatched | Outcome::Unsupported => {
+            match step::begin(address, found.address, context.mask) {
+                Err(fault) => fault,
+                Ok(is_stepping) => {
+                    if is_stepping {
+                        context.mask |= !RESERVED;
+                        context.edit(|registers| registers.flags |= TRAP_FLAG);
+                    }
+                    return None;
                 }
-                return None;
             }
-        },
+        }
     };
     if fault.address() != 0 {
         context.describe_store_fault(&fault);
@@ -118,7 +135,9 @@ fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<I
 }
 
 fn end_step(context: &mut Context) -> bool {
-    let Some(mask) = step::end() else { return false };
+    let Some(mask) = step::end() else {
+        return false;
+    };
     context.mask = mask;
     context.edit(|registers| registers.flags &= !TRAP_FLAG);
     true
@@ -128,7 +147,8 @@ fn end_step(context: &mut Context) -> bool {
 pub fn abandon_own_work(local: &Local, fault: &Info, context: &mut Context) {
     // The innermost record is this handler's own, and keeps the one before it.
     // SAFETY: `memwatch_call_on_stack` pushed it there.
-    let recovery = unsafe { *((local.recovery.get() - shelter::OUTER_RECOVERY_BELOW) as *const usize) };
+    let recovery =
+        unsafe { *((local.recovery.get() - shelter::OUTER_RECOVERY_BELOW) as *const usize) };
     if recovery == 0 {
         return give_up(fault, context);
     }

@@ -34,7 +34,11 @@ extern "C" fn handle(_: c_int, info: &Info, context: &mut Context) {
         equip_thread();
     }
     let here = &raw const slots as usize;
-    let stack = if depth == 0 && !thread::is_on_own_stack(here) { local.stack_top.get() } else { 0 };
+    let stack = if depth == 0 && !thread::is_on_own_stack(here) {
+        local.stack_top.get()
+    } else {
+        0
+    };
     let work = || {
         if depth == 0 {
             local.interrupted_stub.set(slots);
@@ -103,7 +107,10 @@ fn put_aside(local: &Local, info: &Info, context: &mut Context) {
         }
     } else {
         local.signals.stashed.set(*info);
-        local.signals.mask_before_stash.set(context.mask & !RESERVED);
+        local
+            .signals
+            .mask_before_stash
+            .set(context.mask & !RESERVED);
         context.mask |= !RESERVED;
         keeper::settle();
     }

@@ -13,14 +13,26 @@ const LEAST_STACK: usize = 2048;
 fn change_real(how: c_int, set: u64) -> u64 {
     let mut old = 0u64;
     // SAFETY: both pointers are to locals of the stated size.
-    unsafe { sys::raw(libc::SYS_rt_sigprocmask, &[how as usize, &raw const set as usize, &raw mut old as usize, 8]) };
+    unsafe {
+        sys::raw(
+            libc::SYS_rt_sigprocmask,
+            &[
+                how as usize,
+                &raw const set as usize,
+                &raw mut old as usize,
+                8,
+            ],
+        )
+    };
     old
 }
 
 /// Unblocks the reserved signals, and remembers which were blocked.
 pub fn make_virtual() {
     let local = local::get();
-    local.blocked.set(local.blocked.get() | change_real(libc::SIG_BLOCK, 0) & RESERVED);
+    local
+        .blocked
+        .set(local.blocked.get() | change_real(libc::SIG_BLOCK, 0) & RESERVED);
     change_real(libc::SIG_UNBLOCK, RESERVED);
 }
 
@@ -41,16 +53,26 @@ pub fn change(how: c_int, set: Option<u64>) -> Option<Result<u64, Errno>> {
     let local = local::get();
     local.lent_to_vfork_child();
     let (real, mut old) = (set.map(|set| set & !RESERVED), 0u64);
-    let args = [how as usize, real.as_ref().map_or(0, |real| &raw const *real as usize), &raw mut old as usize, 8, 0, 0];
+    let args = [
+        how as usize,
+        real.as_ref().map_or(0, |real| &raw const *real as usize),
+        &raw mut old as usize,
+        8,
+        0,
+        0,
+    ];
     // SAFETY: both pointers are to locals of the stated size.
     let result = sys::checked(unsafe { gate::syscall(libc::SYS_rt_sigprocmask as usize, &args) }?);
     let blocked = local.blocked.get();
     if let (Ok(_), Some(set)) = (result, set) {
-        set_blocked(local, match how {
-            libc::SIG_BLOCK => blocked | set,
-            libc::SIG_UNBLOCK => blocked & !set,
-            _ => set,
-        });
+        set_blocked(
+            local,
+            match how {
+                libc::SIG_BLOCK => blocked | set,
+                libc::SIG_UNBLOCK => blocked & !set,
+                _ => set,
+            },
+        );
     }
     Some(result.map(|_| old | blocked))
 }

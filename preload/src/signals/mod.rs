@@ -28,8 +28,11 @@ pub const fn bit(signal: c_int) -> u64 {
 }
 
 /// The signals that instructions raise. The kernel kills a thread that has one blocked, so none ever is.
-pub const RESERVED: u64 =
-    bit(libc::SIGSEGV) | bit(libc::SIGBUS) | bit(libc::SIGFPE) | bit(libc::SIGILL) | bit(libc::SIGTRAP);
+pub const RESERVED: u64 = bit(libc::SIGSEGV)
+    | bit(libc::SIGBUS)
+    | bit(libc::SIGFPE)
+    | bit(libc::SIGILL)
+    | bit(libc::SIGTRAP);
 
 static ARE_OURS: AtomicBool = AtomicBool::new(false);
 
@@ -76,10 +79,20 @@ fn install_own_stack() {
     let local = local::get();
     let install = || {
         let stack = thread::current()?.stack.clone();
-        let own = libc::stack_t { ss_sp: stack.start as *mut _, ss_flags: 0, ss_size: stack.len() };
+        let own = libc::stack_t {
+            ss_sp: stack.start as *mut _,
+            ss_flags: 0,
+            ss_size: stack.len(),
+        };
         let mut theirs = own;
         // SAFETY: the kernel reads one description and fills the other.
-        unsafe { sys::call(libc::SYS_sigaltstack, &[&raw const own as usize, &raw mut theirs as usize]) }.ok()?;
+        unsafe {
+            sys::call(
+                libc::SYS_sigaltstack,
+                &[&raw const own as usize, &raw mut theirs as usize],
+            )
+        }
+        .ok()?;
         local.program_stack.set(theirs);
         // A vfork child's setting does not reach the thread that it borrows.
         if !crate::runtime::process::is_vfork_child() {

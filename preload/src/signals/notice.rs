@@ -34,7 +34,12 @@ impl Notice {
             Self::RollCall(number) => (super::roll_call::SIGNAL, 2, number),
         };
         let pid = process::id();
-        let info = Info { signal, code: libc::SI_QUEUE, fields: [pid as usize, MAGIC, kind, value], ..Info::default() };
+        let info = Info {
+            signal,
+            code: libc::SI_QUEUE,
+            fields: [pid as usize, MAGIC, kind, value],
+            ..Info::default()
+        };
         match self {
             // A vfork child faults in our memory, and is a process of its own.
             Self::Fault(_) => info.send(pid, tid).or_else(|_| info.send(tid, tid)),

@@ -36,7 +36,9 @@ impl RollCall {
             return Self { is_complete: true };
         }
         IS_HELD.store(1, Ordering::Release);
-        Self { is_complete: call_all(own).is_some() }
+        Self {
+            is_complete: call_all(own).is_some(),
+        }
     }
 }
 
@@ -56,12 +58,20 @@ fn call_all(own: &[u32]) -> Option<()> {
         // Counted before the listing, which then has every thread that these have started.
         let answers = ANSWERS.load(Ordering::Acquire) as usize;
         let entries = std::fs::read_dir("/proc/self/task").ok()?;
-        let tids: Vec<u32> = entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect();
+        let tids: Vec<u32> = entries
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+            .collect();
         called.retain(|tid| tids.contains(tid));
         for tid in tids {
             if !called.contains(&tid) && !passed_over.contains(&tid) {
-                let is_called = takes_signals(tid) && Notice::RollCall(waiting_call(tid)).send(tid).is_ok();
-                if is_called { &mut called } else { &mut passed_over }.push(tid);
+                let is_called =
+                    takes_signals(tid) && Notice::RollCall(waiting_call(tid)).send(tid).is_ok();
+                if is_called {
+                    &mut called
+                } else {
+                    &mut passed_over
+                }
+                .push(tid);
             }
         }
         if answers >= called.len() {
@@ -73,20 +83,26 @@ fn call_all(own: &[u32]) -> Option<()> {
 
 /// A main thread that has ended is still listed, and so are the kernel's workers for io_uring.
 fn takes_signals(tid: u32) -> bool {
-    let starts = |field, start| sys::status_field(tid, field).is_none_or(|value| value.starts_with(start));
+    let starts =
+        |field, start| sys::status_field(tid, field).is_none_or(|value| value.starts_with(start));
     !starts("State", "Z") && !starts("Name", "iou-")
 }
 
 fn waiting_call(tid: u32) -> usize {
     let text = sys::read_file(&format!("/proc/self/task/{tid}/syscall")).unwrap_or_default();
-    let number = String::from_utf8_lossy(&text).split(' ').next().and_then(|word| word.parse().ok());
+    let number = String::from_utf8_lossy(&text)
+        .split(' ')
+        .next()
+        .and_then(|word| word.parse().ok());
     number.unwrap_or(NO_CALL)
 }
 
 /// Runs in the handler of each thread that was called.
 pub(super) fn answer(context: &mut Context, waiting_call: usize, was_busy: bool) {
     let local = local::get();
-    local.blocked.set(local.blocked.get() | context.mask & RESERVED);
+    local
+        .blocked
+        .set(local.blocked.get() | context.mask & RESERVED);
     context.mask &= !RESERVED;
     sys::set_signal_mask(!RESERVED);
     ANSWERS.fetch_add(1, Ordering::AcqRel);
@@ -104,7 +120,10 @@ pub(super) fn answer(context: &mut Context, waiting_call: usize, was_busy: bool)
             let site = code.site_at(call.wrapping_sub(crate::x86::syscall_sites::SETUP_LEN));
             site.filter(|site| !site.is_store() && site.range.end == call + SYSCALL_LEN)
         };
-        let is_call = || guarded::read_value(call) == Ok([0x0fu8, 0x05]) || code.site_at(call).is_some_and(|site| !site.is_store());
+        let is_call = || {
+            guarded::read_value(call) == Ok([0x0fu8, 0x05])
+                || code.site_at(call).is_some_and(|site| !site.is_store())
+        };
         if registers.general[RAX] as isize == -libc::EINTR as isize && is_call() {
             if waiting_call != NO_CALL {
                 (registers.general[RAX], registers.ip) = (waiting_call, call);

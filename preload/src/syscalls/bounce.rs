@@ -34,7 +34,9 @@ fn size(output: Output, args: &Args) -> Option<(usize, usize)> {
     Some(match output {
         Fixed(at, len) | IfAny(at, len) | Changed(at, len) => (at, len),
         Counted(at, most, 1) | ChangedItems(at, most, 1) => (at, args[most].min(MOST_BYTES)),
-        Counted(at, most, unit) | ChangedItems(at, most, unit) => (at, (count(most) * unit).min(MOST_BYTES)),
+        Counted(at, most, unit) | ChangedItems(at, most, unit) => {
+            (at, (count(most) * unit).min(MOST_BYTES))
+        }
         Polled(at) => (at, (count(at + 1) * 8).min(MOST_BYTES)),
         Selected(at) => (at, count(0).div_ceil(64) * 8),
         WithLength(..) | Vectors(..) | Message(_) | Messages(..) => return None,
@@ -47,7 +49,11 @@ fn vector(array: usize, index: usize) -> Option<[usize; 2]> {
 
 /// Visits all that the call may store to. `None` if a description of that cannot be read.
 #[inline]
-pub fn each_range(args: &Args, outputs: &[Output], visit: &mut impl FnMut(Range<usize>)) -> Option<()> {
+pub fn each_range(
+    args: &Args,
+    outputs: &[Output],
+    visit: &mut impl FnMut(Range<usize>),
+) -> Option<()> {
     let mut visit = |start: usize, len: usize| {
         if start != 0 && len != 0 {
             visit(start..start.saturating_add(len.min(MOST_BYTES)));
@@ -58,13 +64,20 @@ pub fn each_range(args: &Args, outputs: &[Output], visit: &mut impl FnMut(Range<
             Output::WithLength(at, _) if args[at] == 0 => {}
             Output::WithLength(at, len) => {
                 visit(args[len], 4);
-                visit(args[at], guarded::read_value::<u32>(args[len]).ok()? as usize);
+                visit(
+                    args[at],
+                    guarded::read_value::<u32>(args[len]).ok()? as usize,
+                );
             }
             Output::Vectors(at, count) => each_vector(args[at], args[count], &mut visit)?,
             Output::Message(at) => each_message_part(args[at], size_of::<Header>(), &mut visit)?,
             Output::Messages(at, count) => {
                 for index in 0..(args[count] as u32 as usize).min(MOST_VECTORS) {
-                    each_message_part(args[at].wrapping_add(index * MESSAGE_SIZE), MESSAGE_SIZE, &mut visit)?;
+                    each_message_part(
+                        args[at].wrapping_add(index * MESSAGE_SIZE),
+                        MESSAGE_SIZE,
+                        &mut visit,
+                    )?;
                 }
             }
             plain => size(plain, args).map(|(at, len)| visit(args[at], len))?,
@@ -74,10 +87,15 @@ pub fn each_range(args: &Args, outputs: &[Output], visit: &mut impl FnMut(Range<
 }
 
 fn each_vector(array: usize, count: usize, visit: &mut impl FnMut(usize, usize)) -> Option<()> {
-    (0..count.min(MOST_VECTORS)).try_for_each(|index| vector(array, index).map(|[start, len]| visit(start, len)))
+    (0..count.min(MOST_VECTORS))
+        .try_for_each(|index| vector(array, index).map(|[start, len]| visit(start, len)))
 }
 
-fn each_message_part(address: usize, size: usize, visit: &mut impl FnMut(usize, usize)) -> Option<()> {
+fn each_message_part(
+    address: usize,
+    size: usize,
+    visit: &mut impl FnMut(usize, usize),
+) -> Option<()> {
     let header: Header = guarded::read_value(address).ok()?;
     visit(address, size);
     visit(header[NAME], header[NAME_LEN] as u32 as usize);
@@ -99,10 +117,16 @@ impl Buffer {
         let alignment = if len >= 512 { PAGE } else { 16 };
         (len <= MOST_BYTES).then_some(())?;
         // A call must not consume its input and then fail to store it.
-        table::pages_in(&(address..address.checked_add(len)?)).all(|(_, entry)| entry.is_writable()).then_some(())?;
+        table::pages_in(&(address..address.checked_add(len)?))
+            .all(|(_, entry)| entry.is_writable())
+            .then_some(())?;
         let storage = vec![0; len + alignment];
         let start = address.wrapping_sub(storage.as_ptr() as usize) % alignment;
-        Some(Self { address, storage, bytes: start..start + len })
+        Some(Self {
+            address,
+            storage,
+            bytes: start..start + len,
+        })
     }
 
     fn filled(address: usize, len: usize) -> Option<Self> {
@@ -113,7 +137,11 @@ impl Buffer {
 
     /// What the kernel is given. A null pointer stays one.
     fn pointer(&mut self) -> usize {
-        if self.address == 0 { 0 } else { self.storage[self.bytes.start..].as_mut_ptr() as usize }
+        if self.address == 0 {
+            0
+        } else {
+            self.storage[self.bytes.start..].as_mut_ptr() as usize
+        }
     }
 
     fn contents(&self) -> &[u8] {
@@ -135,11 +163,20 @@ impl Buffer {
     }
 
     fn copy_where(&self, is_stored: impl Fn(usize) -> bool, cause: &mut Cause) -> Result<(), Info> {
-        self.contents().chunks(MOST_AT_ONCE).enumerate().try_for_each(|(index, bytes)| {
-            let start = index * MOST_AT_ONCE;
-            let runs = runs_where(bytes.len(), |at| is_stored(start + at));
-            memory::write_runs(memory::lock_if_possible().as_deref_mut(), self.address + start, bytes, &runs, cause)
-        })
+        self.contents()
+            .chunks(MOST_AT_ONCE)
+            .enumerate()
+            .try_for_each(|(index, bytes)| {
+                let start = index * MOST_AT_ONCE;
+                let runs = runs_where(bytes.len(), |at| is_stored(start + at));
+                memory::write_runs(
+                    memory::lock_if_possible().as_deref_mut(),
+                    self.address + start,
+                    bytes,
+                    &runs,
+                    cause,
+                )
+            })
     }
 }
 
@@ -151,14 +188,25 @@ struct Vectors {
 impl Vectors {
     fn new(array: usize, count: usize) -> Option<Self> {
         (count <= MOST_VECTORS).then_some(())?;
-        let buffers = (0..count).map(|index| vector(array, index).filter(|&[start, len]| start != 0 || len == 0));
-        let mut buffers: Vec<_> = buffers.map(|vector| vector.and_then(|[start, len]| Buffer::empty(start, len))).collect::<Option<_>>()?;
-        let array = buffers.iter_mut().map(|buffer| [buffer.pointer(), buffer.bytes.len()]).collect();
+        let buffers = (0..count)
+            .map(|index| vector(array, index).filter(|&[start, len]| start != 0 || len == 0));
+        let mut buffers: Vec<_> = buffers
+            .map(|vector| vector.and_then(|[start, len]| Buffer::empty(start, len)))
+            .collect::<Option<_>>()?;
+        let array = buffers
+            .iter_mut()
+            .map(|buffer| [buffer.pointer(), buffer.bytes.len()])
+            .collect();
         Some(Self { array, buffers })
     }
 
     fn copy_back(&self, len: usize, cause: &mut Cause) -> Result<(), Info> {
-        self.buffers.iter().try_fold(len, |left, buffer| Ok(left - buffer.copy_start(left, cause)?)).map(drop)
+        self.buffers
+            .iter()
+            .try_fold(len, |left, buffer| {
+                Ok(left - buffer.copy_start(left, cause)?)
+            })
+            .map(drop)
     }
 }
 
@@ -187,20 +235,38 @@ impl Message {
         Some(message)
     }
 
-    fn copy_back(&self, headers: &Buffer, first: usize, len: usize, cause: &mut Cause) -> Result<(), Info> {
+    fn copy_back(
+        &self,
+        headers: &Buffer,
+        first: usize,
+        len: usize,
+        cause: &mut Cause,
+    ) -> Result<(), Info> {
         self.vectors.copy_back(len, cause)?;
-        self.name.copy_start(headers.word(first + NAME_LEN) as u32 as usize, cause)?;
+        self.name
+            .copy_start(headers.word(first + NAME_LEN) as u32 as usize, cause)?;
         let (control, before) = &self.control;
         let used = headers.word(first + CONTROL_LEN);
-        control.copy_where(|at| at < used || control.contents()[at] != before[at], cause)
+        control.copy_where(
+            |at| at < used || control.contents()[at] != before[at],
+            cause,
+        )
     }
 }
 
 enum Part {
     Plain(Output, Buffer, Vec<u8>),
-    WithLength { data: Buffer, before: Vec<u8>, length: Buffer },
+    WithLength {
+        data: Buffer,
+        before: Vec<u8>,
+        length: Buffer,
+    },
     Vectors(Vectors),
-    Messages { headers: Buffer, messages: Vec<Message>, is_array: bool },
+    Messages {
+        headers: Buffer,
+        messages: Vec<Message>,
+        is_array: bool,
+    },
 }
 
 pub struct Bounce {
@@ -212,13 +278,19 @@ impl Bounce {
     /// `None` for arguments that the kernel is likely to refuse.
     pub fn new(given: &Args, outputs: &[Output]) -> Option<Self> {
         let mut args = *given;
-        let parts = outputs.iter().filter(|output| !matches!(output, Output::WithLength(at, _) if given[*at] == 0));
-        let parts = parts.map(|&output| Part::new(output, given, &mut args)).collect::<Option<_>>()?;
+        let parts = outputs
+            .iter()
+            .filter(|output| !matches!(output, Output::WithLength(at, _) if given[*at] == 0));
+        let parts = parts
+            .map(|&output| Part::new(output, given, &mut args))
+            .collect::<Option<_>>()?;
         Some(Self { args, parts })
     }
 
     pub fn copy_back(&self, result: isize, cause: &mut Cause) -> Result<(), Info> {
-        self.parts.iter().try_for_each(|part| part.copy_back(usize::try_from(result).ok(), cause))
+        self.parts
+            .iter()
+            .try_for_each(|part| part.copy_back(usize::try_from(result).ok(), cause))
     }
 }
 
@@ -226,17 +298,30 @@ impl Part {
     fn new(output: Output, given: &Args, args: &mut Args) -> Option<Self> {
         let messages = |args: &mut Args, at: usize, count: usize, size: usize| {
             let mut headers = Buffer::filled(given[at], count * size).filter(|_| given[at] != 0)?;
-            let messages = (0..count).map(|index| Message::new(&mut headers, index * size / 8)).collect::<Option<_>>()?;
+            let messages = (0..count)
+                .map(|index| Message::new(&mut headers, index * size / 8))
+                .collect::<Option<_>>()?;
             args[at] = headers.pointer();
-            Some(Self::Messages { headers, messages, is_array: size == MESSAGE_SIZE })
+            Some(Self::Messages {
+                headers,
+                messages,
+                is_array: size == MESSAGE_SIZE,
+            })
         };
         match output {
             Output::WithLength(at, len) => {
                 // Some options take an argument in the same buffer.
-                let mut data = Buffer::filled(given[at], guarded::read_value::<u32>(given[len]).ok()? as usize)?;
+                let mut data = Buffer::filled(
+                    given[at],
+                    guarded::read_value::<u32>(given[len]).ok()? as usize,
+                )?;
                 let mut length = Buffer::filled(given[len], 4)?;
                 (args[at], args[len]) = (data.pointer(), length.pointer());
-                Some(Self::WithLength { before: data.contents().to_vec(), data, length })
+                Some(Self::WithLength {
+                    before: data.contents().to_vec(),
+                    data,
+                    length,
+                })
             }
             Output::Vectors(at, count) => {
                 let vectors = Vectors::new(given[at], given[count])?;
@@ -244,13 +329,29 @@ impl Part {
                 Some(Self::Vectors(vectors))
             }
             Output::Message(at) => messages(args, at, 1, size_of::<Header>()),
-            Output::Messages(at, count) => messages(args, at, (given[count] as u32 as usize).min(MOST_VECTORS), MESSAGE_SIZE),
+            Output::Messages(at, count) => messages(
+                args,
+                at,
+                (given[count] as u32 as usize).min(MOST_VECTORS),
+                MESSAGE_SIZE,
+            ),
             _ => {
                 let (at, len) = size(output, given)?;
-                let is_read = !matches!(output, Output::Fixed(..) | Output::IfAny(..) | Output::Counted(..));
-                let mut buffer = if is_read { Buffer::filled(given[at], len) } else { Buffer::empty(given[at], len) }?;
+                let is_read = !matches!(
+                    output,
+                    Output::Fixed(..) | Output::IfAny(..) | Output::Counted(..)
+                );
+                let mut buffer = if is_read {
+                    Buffer::filled(given[at], len)
+                } else {
+                    Buffer::empty(given[at], len)
+                }?;
                 args[at] = buffer.pointer();
-                let before = if is_read { buffer.contents().to_vec() } else { Vec::new() };
+                let before = if is_read {
+                    buffer.contents().to_vec()
+                } else {
+                    Vec::new()
+                };
                 Some(Self::Plain(output, buffer, before))
             }
         }
@@ -260,31 +361,60 @@ impl Part {
     fn copy_back(&self, result: Option<usize>, cause: &mut Cause) -> Result<(), Info> {
         match (self, result) {
             (Self::Plain(output, buffer, before), _) => match (output, result) {
-                (Output::Fixed(..) | Output::Selected(_), Some(_)) | (Output::IfAny(..), Some(1..)) => buffer.copy_start(usize::MAX, cause).map(drop),
-                (Output::Counted(_, _, unit), Some(count)) => buffer.copy_start(count.saturating_mul(*unit), cause).map(drop),
+                (Output::Fixed(..) | Output::Selected(_), Some(_))
+                | (Output::IfAny(..), Some(1..)) => buffer.copy_start(usize::MAX, cause).map(drop),
+                (Output::Counted(_, _, unit), Some(count)) => buffer
+                    .copy_start(count.saturating_mul(*unit), cause)
+                    .map(drop),
                 (Output::Polled(_), Some(_)) => buffer.copy_where(|at| at % 8 >= 6, cause),
                 _ if before.is_empty() => Ok(()),
                 _ => buffer.copy_where(|at| buffer.contents()[at] != before[at], cause),
             },
-            (Self::WithLength { data, before, length }, _) => {
-                let stated = result.and(length.contents().first_chunk()).map_or(0, |&len| u32::from_ne_bytes(len) as usize);
+            (
+                Self::WithLength {
+                    data,
+                    before,
+                    length,
+                },
+                _,
+            ) => {
+                let stated = result
+                    .and(length.contents().first_chunk())
+                    .map_or(0, |&len| u32::from_ne_bytes(len) as usize);
                 data.copy_where(|at| at < stated || data.contents()[at] != before[at], cause)?;
-                let has_changed = guarded::read_value::<[u8; 4]>(length.address).is_ok_and(|was| was != length.contents());
+                let has_changed = guarded::read_value::<[u8; 4]>(length.address)
+                    .is_ok_and(|was| was != length.contents());
                 length.copy_where(|_| result.is_some() || has_changed, cause)
             }
             (Self::Vectors(vectors), Some(len)) => vectors.copy_back(len, cause),
-            (Self::Messages { headers, messages, is_array }, Some(result)) => {
-                let done = &messages[..if *is_array { result.min(messages.len()) } else { 1 }];
+            (
+                Self::Messages {
+                    headers,
+                    messages,
+                    is_array,
+                },
+                Some(result),
+            ) => {
+                let done = &messages[..if *is_array {
+                    result.min(messages.len())
+                } else {
+                    1
+                }];
                 for (first, message) in (0..).step_by(MESSAGE_SIZE / 8).zip(done) {
-                    let len = if *is_array { headers.word(first + MESSAGE_LEN) as u32 as usize } else { result };
+                    let len = if *is_array {
+                        headers.word(first + MESSAGE_LEN) as u32 as usize
+                    } else {
+                        result
+                    };
                     message.copy_back(headers, first, len, cause)?;
                 }
                 let is_stored = |at: usize| {
-                    done.get(at / MESSAGE_SIZE).is_some_and(|message| match at % MESSAGE_SIZE / 8 {
-                        NAME_LEN => at % 8 < 4 && message.name.address != 0,
-                        FLAGS | MESSAGE_LEN => at % 8 < 4,
-                        word => word == CONTROL_LEN,
-                    })
+                    done.get(at / MESSAGE_SIZE)
+                        .is_some_and(|message| match at % MESSAGE_SIZE / 8 {
+                            NAME_LEN => at % 8 < 4 && message.name.address != 0,
+                            FLAGS | MESSAGE_LEN => at % 8 < 4,
+                            word => word == CONTROL_LEN,
+                        })
                 };
                 headers.copy_where(is_stored, cause)
             }

@@ -40,15 +40,25 @@ impl Outputs {
 
     fn reach(&self, pages: &Range<usize>) -> bool {
         let ranges = &self.ranges[..self.count.load(SeqCst)];
-        ranges.iter().any(|[start, end]| start.load(Relaxed) < pages.end && pages.start < end.load(Relaxed))
+        ranges
+            .iter()
+            .any(|[start, end]| start.load(Relaxed) < pages.end && pages.start < end.load(Relaxed))
     }
 }
 
 /// Has those calls start over. The pages are in the table already, and are not protected yet.
 pub fn interrupt_calls_that_store_in(pages: &Range<usize>) {
     const TRIES: usize = 1000;
-    let threads: Vec<_> = THREADS.lock().iter().copied().filter(|thread| thread.outputs.reach(pages)).collect();
-    for thread in threads.into_iter().filter(|thread| thread.tid() != local::get().tid()) {
+    let threads: Vec<_> = THREADS
+        .lock()
+        .iter()
+        .copied()
+        .filter(|thread| thread.outputs.reach(pages))
+        .collect();
+    for thread in threads
+        .into_iter()
+        .filter(|thread| thread.tid() != local::get().tid())
+    {
         for _ in 0..TRIES {
             if !thread.outputs.reach(pages) || Notice::Nudge.send(thread.tid()).is_err() {
                 break;

@@ -19,7 +19,8 @@ use crate::watch::{Cause, memory};
 
 /// `None` for arguments that the kernel refuses, or that change nothing.
 fn pages(start: usize, len: usize) -> Option<Range<usize>> {
-    Some(start..start.checked_add(sys::page_up(len))?).filter(|pages| start.is_multiple_of(PAGE) && !pages.is_empty())
+    Some(start..start.checked_add(sys::page_up(len))?)
+        .filter(|pages| start.is_multiple_of(PAGE) && !pages.is_empty())
 }
 
 /// None of these calls blocks, so a signal can wait for it.
@@ -32,12 +33,24 @@ fn make(call: &Syscall) -> isize {
 pub fn remap(call: &Syscall) -> Verdict {
     let [start, len, new_len, flags, target, _] = call.args;
     let (moved, replaced) = match call.number {
-        SYS_mmap => (None, pages(start, len).filter(|_| flags & MAP_FIXED as usize != 0)),
+        SYS_mmap => (
+            None,
+            pages(start, len).filter(|_| flags & MAP_FIXED as usize != 0),
+        ),
         SYS_munmap => (None, pages(start, len)),
-        SYS_mremap => (pages(start, len), pages(target, new_len).filter(|_| flags & MREMAP_FIXED as usize != 0)),
+        SYS_mremap => (
+            pages(start, len),
+            pages(target, new_len).filter(|_| flags & MREMAP_FIXED as usize != 0),
+        ),
         _ => {
-            let (wanted, current) = (sys::page_up(start), sys::page_up(make(&call.with_arg(0, 0)) as usize));
-            (None, pages(wanted, current.saturating_sub(wanted)).filter(|_| start != 0))
+            let (wanted, current) = (
+                sys::page_up(start),
+                sys::page_up(make(&call.with_arg(0, 0)) as usize),
+            );
+            (
+                None,
+                pages(wanted, current.saturating_sub(wanted)).filter(|_| start != 0),
+            )
         }
     };
     if moved.is_none() && replaced.is_none() {
@@ -56,23 +69,49 @@ pub fn remap(call: &Syscall) -> Verdict {
     if call.number == SYS_mremap && result == -EFAULT as isize && table::releases() != 0 {
         result = remap_by_copy(call).unwrap_or(result);
     }
-    let has_succeeded = if call.number == SYS_brk { result as usize == start } else { sys::checked(result).is_ok() };
-    let left = moved.map(|old| if result as usize == start { start + sys::page_up(new_len)..old.end } else { old });
-    let gone: Vec<_> = left.into_iter().chain(replaced).filter(|pages| has_succeeded && !pages.is_empty()).collect();
+    let has_succeeded = if call.number == SYS_brk {
+        result as usize == start
+    } else {
+        sys::checked(result).is_ok()
+    };
+    let left = moved.map(|old| {
+        if result as usize == start {
+            start + sys::page_up(new_len)..old.end
+        } else {
+            old
+        }
+    });
+    let gone: Vec<_> = left
+        .into_iter()
+        .chain(replaced)
+        .filter(|pages| has_succeeded && !pages.is_empty())
+        .collect();
     for key in keys {
         let range = state.watches.variables.get(key).range.clone();
-        if gone.iter().all(|gone| sys::overlap(gone, &range).is_empty()) || state.is_block(key) {
+        if gone
+            .iter()
+            .all(|gone| sys::overlap(gone, &range).is_empty())
+            || state.is_block(key)
+        {
             state.attach(key);
             state.compare_variable(key, &range, &mut Cause::diff(0));
             continue;
         }
-        if call.number == SYS_mremap || !gone.iter().any(|gone| gone.start <= range.start && range.end <= gone.end) {
+        if call.number == SYS_mremap
+            || !gone
+                .iter()
+                .any(|gone| gone.start <= range.start && range.end <= gone.end)
+        {
             let name = state.watches.variables.get(key).name.clone();
-            state.recorder.diagnose("watch_ended", format!("the watch on {name} has ended: its memory was moved, or partly unmapped"));
+            state.recorder.diagnose(
+                "watch_ended",
+                format!("the watch on {name} has ended: its memory was moved, or partly unmapped"),
+            );
         }
         state.forget(key);
     }
-    gone.iter().for_each(|pages| loading::forget_unmapped(state, pages));
+    gone.iter()
+        .for_each(|pages| loading::forget_unmapped(state, pages));
     Verdict::Returned(result)
 }
 
@@ -82,9 +121,14 @@ fn remap_by_copy(call: &Syscall) -> Option<isize> {
     let (old, first) = (pages(start, len)?, maps::find(start).ok()??);
     let mut next = first.range.end;
     while next < old.end {
-        next = maps::find(next).ok()?.filter(|part| !part.is_shared && part.protection == first.protection)?.range.end;
+        next = maps::find(next)
+            .ok()?
+            .filter(|part| !part.is_shared && part.protection == first.protection)?
+            .range
+            .end;
     }
-    (first.range.end < old.end && !first.is_shared && first.protection & PROT_READ != 0).then_some(())?;
+    (first.range.end < old.end && !first.is_shared && first.protection & PROT_READ != 0)
+        .then_some(())?;
     if flags & MREMAP_MAYMOVE as usize == 0 {
         return Some(Errno(ENOMEM).negated());
     }
@@ -108,43 +152,77 @@ fn remap_by_copy(call: &Syscall) -> Option<isize> {
 }
 
 /// Makes the call on the gaps between watched pages, and leaves those to `on_region`.
-fn by_parts(state: &mut State, call: &Syscall, range: &Range<usize>, mut on_region: impl FnMut(&mut State, &Region) -> Result<(), Errno>) -> Verdict {
+fn by_parts(
+    state: &mut State,
+    call: &Syscall,
+    range: &Range<usize>,
+    mut on_region: impl FnMut(&mut State, &Region) -> Result<(), Errno>,
+) -> Verdict {
     let on_gap = |gap: Range<usize>| match gap.is_empty() {
         true => Ok(()),
         false => sys::checked(make(&call.with_arg(0, gap.start).with_arg(1, gap.len()))).map(drop),
     };
-    let end = state.watches.pages.regions_in(range).into_iter().try_fold(range.start, |next, region| {
-        on_gap(next..region.range.start)?;
-        on_region(state, &region).map(|()| region.range.end)
-    });
-    Verdict::Returned(end.and_then(|end| on_gap(end..range.end)).map_or_else(Errno::negated, |()| 0))
+    let end =
+        state
+            .watches
+            .pages
+            .regions_in(range)
+            .into_iter()
+            .try_fold(range.start, |next, region| {
+                on_gap(next..region.range.start)?;
+                on_region(state, &region).map(|()| region.range.end)
+            });
+    Verdict::Returned(
+        end.and_then(|end| on_gap(end..range.end))
+            .map_or_else(Errno::negated, |()| 0),
+    )
 }
 
 pub fn protect(call: &Syscall) -> Verdict {
-    let Some(range) = pages(call.args[0], call.args[1]) else { return Verdict::Native };
+    let Some(range) = pages(call.args[0], call.args[1]) else {
+        return Verdict::Native;
+    };
     let protection = call.args[2] as c_int;
     let state = &mut *state::lock();
     if protection & PROT_WRITE != 0 {
         CODE.lock().withdraw_stores(range.clone());
     }
-    if protection & !(PROT_READ | PROT_WRITE | PROT_EXEC | PROT_GROWSDOWN) != 0 || call.number == SYS_pkey_mprotect && call.args[3] as c_int > 0 {
-        state.surrender(&range, "the program has given its pages a special protection");
+    if protection & !(PROT_READ | PROT_WRITE | PROT_EXEC | PROT_GROWSDOWN) != 0
+        || call.number == SYS_pkey_mprotect && call.args[3] as c_int > 0
+    {
+        state.surrender(
+            &range,
+            "the program has given its pages a special protection",
+        );
     }
-    by_parts(state, call, &range, |state, region| state.watches.pages.set_protection(&region.range, protection))
+    by_parts(state, call, &range, |state, region| {
+        state
+            .watches
+            .pages
+            .set_protection(&region.range, protection)
+    })
 }
 
 pub fn advise(call: &Syscall) -> Verdict {
-    let Some(range) = pages(call.args[0], call.args[1]).filter(table::touches) else { return Verdict::Native };
+    let Some(range) = pages(call.args[0], call.args[1]).filter(table::touches) else {
+        return Verdict::Native;
+    };
     let state = &mut *state::lock();
     match call.args[2] as c_int {
-        MADV_DONTNEED | MADV_DONTNEED_LOCKED => by_parts(state, call, &range, |state, region| discard(state, call, region)),
+        MADV_DONTNEED | MADV_DONTNEED_LOCKED => by_parts(state, call, &range, |state, region| {
+            discard(state, call, region)
+        }),
         MADV_REMOVE => Verdict::Returned(Errno(EINVAL).negated()),
         // These do not change what the program can see.
-        MADV_NORMAL..=MADV_WILLNEED | MADV_FREE | MADV_DOFORK..=MADV_DODUMP | MADV_KEEPONFORK..=MADV_POPULATE_WRITE => {
-            by_parts(state, call, &range, |_, _| Ok(()))
-        }
+        MADV_NORMAL..=MADV_WILLNEED
+        | MADV_FREE
+        | MADV_DOFORK..=MADV_DODUMP
+        | MADV_KEEPONFORK..=MADV_POPULATE_WRITE => by_parts(state, call, &range, |_, _| Ok(())),
         _ => {
-            state.surrender(&range, "the program has given advice on its pages that we cannot follow");
+            state.surrender(
+                &range,
+                "the program has given advice on its pages that we cannot follow",
+            );
             Verdict::Returned(make(call))
         }
     }
@@ -152,7 +230,10 @@ pub fn advise(call: &Syscall) -> Verdict {
 
 /// Private pages go back to zeros, or to what their file holds.
 fn discard(state: &mut State, call: &Syscall, region: &Region) -> Result<(), Errno> {
-    let origin = region.origin.as_deref().filter(|origin| origin.name.starts_with(b"/"));
+    let origin = region
+        .origin
+        .as_deref()
+        .filter(|origin| origin.name.starts_with(b"/"));
     let file = origin.and_then(|origin| Some((sys::open(&origin.name, O_RDONLY).ok()?, origin)));
     let mut cause = call.cause();
     for (page, entry) in table::pages_in(&region.range) {
@@ -160,12 +241,20 @@ fn discard(state: &mut State, call: &Syscall, region: &Region) -> Result<(), Err
         if let Some((file, origin)) = file.filter(|_| !entry.has(IN_ARENA)) {
             let offset = origin.file_offset as usize + (page - origin.range.start);
             // SAFETY: the buffer has the stated size.
-            unsafe { sys::raw(SYS_pread64, &[file, new.as_mut_ptr() as usize, PAGE, offset]) };
+            unsafe {
+                sys::raw(
+                    SYS_pread64,
+                    &[file, new.as_mut_ptr() as usize, PAGE, offset],
+                )
+            };
         }
         if memory::read(page, &mut old).is_ok() && old != new {
             table::set(page, Some(entry.with_protection(sys::READ_WRITE)));
             let _ = memory::write(Some(state), page, &new, &mut cause);
-            table::set(page, table::entry(page).map(|written| written.with_protection(entry.protection())));
+            table::set(
+                page,
+                table::entry(page).map(|written| written.with_protection(entry.protection())),
+            );
         }
     }
     file.into_iter().for_each(|(file, _)| sys::close(file));

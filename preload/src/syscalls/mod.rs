@@ -52,7 +52,9 @@ impl Syscall {
         local.signals.was_nudged.set(false);
         // SAFETY: it is the program's own call, perhaps with buffers of ours in the place of its own.
         let result = unsafe { gate::syscall(self.number as usize, &self.args) }?;
-        let is_our_doing = result == -libc::EINTR as isize && !local.signal_waits() && local.signals.was_nudged.get();
+        let is_our_doing = result == -libc::EINTR as isize
+            && !local.signal_waits()
+            && local.signals.was_nudged.get();
         (!is_our_doing).then_some(result)
     }
 

@@ -143,7 +143,9 @@ pub fn of(number: c_long, args: &[usize; 6]) -> Rule {
 fn fcntl_rule(command: c_int) -> Rule {
     match command {
         F_GETLK | F_OFD_GETLK => Rule::Stores(&[Changed(2, 32)]),
-        F_DUPFD..=F_SETFL | F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW | F_DUPFD_CLOEXEC => Rule::StoresNothing,
+        F_DUPFD..=F_SETFL | F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW | F_DUPFD_CLOEXEC => {
+            Rule::StoresNothing
+        }
         _ => Rule::Unknown,
     }
 }
@@ -154,7 +156,9 @@ fn ioctl_rule(request: c_ulong) -> Rule {
         TCGETS => Rule::Stores(&[Fixed(2, 36)]),
         TIOCGWINSZ => Rule::Stores(&[Fixed(2, 8)]),
         FIONREAD | TIOCOUTQ | TIOCGPGRP | TIOCGSID | TIOCGPTN => Rule::Stores(&[Fixed(2, 4)]),
-        TCSETS | TCSETSW | TCSETSF | TIOCSPGRP | TIOCSWINSZ | FIONBIO | FIOCLEX | FIONCLEX => Rule::StoresNothing,
+        TCSETS | TCSETSW | TCSETSF | TIOCSPGRP | TIOCSWINSZ | FIONBIO | FIOCLEX | FIONCLEX => {
+            Rule::StoresNothing
+        }
         _ => Rule::Unknown,
     }
 }
@@ -175,19 +179,48 @@ mod tests {
     #[test]
     fn no_call_that_stores_or_that_we_take_over_is_left_undiverted() {
         let taken_over = [
-            SYS_execve, SYS_execveat, SYS_clone, SYS_clone3, SYS_fork, SYS_vfork, SYS_exit, SYS_exit_group, SYS_unshare,
-            SYS_setns, SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_sigaltstack, SYS_rt_sigpending, SYS_rt_sigsuspend,
-            SYS_mmap, SYS_munmap, SYS_mremap, SYS_brk, SYS_mprotect, SYS_pkey_mprotect, SYS_madvise, SYS_io_uring_setup,
+            SYS_execve,
+            SYS_execveat,
+            SYS_clone,
+            SYS_clone3,
+            SYS_fork,
+            SYS_vfork,
+            SYS_exit,
+            SYS_exit_group,
+            SYS_unshare,
+            SYS_setns,
+            SYS_rt_sigaction,
+            SYS_rt_sigprocmask,
+            SYS_sigaltstack,
+            SYS_rt_sigpending,
+            SYS_rt_sigsuspend,
+            SYS_mmap,
+            SYS_munmap,
+            SYS_mremap,
+            SYS_brk,
+            SYS_mprotect,
+            SYS_pkey_mprotect,
+            SYS_madvise,
+            SYS_io_uring_setup,
         ];
         for number in 0..512 {
             let stores = matches!(of(number, &[0; 6]), Rule::Stores(_));
-            assert!(!(stores || taken_over.contains(&number)) || matters(number as u32), "call {number}");
+            assert!(
+                !(stores || taken_over.contains(&number)) || matters(number as u32),
+                "call {number}"
+            );
         }
     }
 
     #[test]
     fn sizes_agree_with_libc() {
-        let sizes = [size_of::<stat>(), size_of::<rusage>(), size_of::<siginfo_t>(), size_of::<timespec>(), size_of::<itimerspec>()];
+        let sizes = [
+            size_of::<stat>(),
+            size_of::<rusage>(),
+            size_of::<siginfo_t>(),
+            size_of::<timespec>(),
+            size_of::<itimerspec>(),
+        ];
         assert_eq!(sizes, [STAT, RUSAGE, SIGINFO, TIME, TIMER]);
     }
 }

@@ -16,17 +16,25 @@ fn answer(work: impl FnOnce() -> Result<(), Errno>) -> Option<isize> {
 }
 
 fn check_mask_size(size: usize) -> Result<(), Errno> {
-    if size == size_of::<u64>() { Ok(()) } else { Err(Errno(libc::EINVAL)) }
+    if size == size_of::<u64>() {
+        Ok(())
+    } else {
+        Err(Errno(libc::EINVAL))
+    }
 }
 
 fn read_optional<T: Plain>(address: usize) -> Result<Option<T>, Errno> {
-    (address != 0).then(|| guarded::read_value(address).map_err(|_| BAD_ADDRESS)).transpose()
+    (address != 0)
+        .then(|| guarded::read_value(address).map_err(|_| BAD_ADDRESS))
+        .transpose()
 }
 
 fn store_optional(call: &Syscall, index: usize, value: &impl Plain) -> Result<(), Errno> {
     match call.args[index] {
         0 => Ok(()),
-        address => memory::store(address, value.as_bytes(), &mut call.cause()).map_err(|_| BAD_ADDRESS),
+        address => {
+            memory::store(address, value.as_bytes(), &mut call.cause()).map_err(|_| BAD_ADDRESS)
+        }
     }
 }
 
@@ -35,7 +43,11 @@ pub fn action(call: &Syscall) -> Option<isize> {
     (!local::get().signal_waits()).then_some(())?;
     answer(|| {
         check_mask_size(call.args[3])?;
-        store_optional(call, 2, &actions::exchange(call.args[0] as c_int, read_optional(call.args[1])?)?)
+        store_optional(
+            call,
+            2,
+            &actions::exchange(call.args[0] as c_int, read_optional(call.args[1])?)?,
+        )
     })
 }
 
@@ -51,10 +63,22 @@ pub fn alternate_stack(call: &Syscall) -> Option<isize> {
     answer(|| {
         let old = masks::program_stack(call.place.sp);
         if let Some([start, flags, size]) = read_optional::<[usize; 3]>(call.args[0])? {
-            let new = libc::stack_t { ss_sp: start as *mut _, ss_flags: flags as c_int, ss_size: size };
+            let new = libc::stack_t {
+                ss_sp: start as *mut _,
+                ss_flags: flags as c_int,
+                ss_size: size,
+            };
             masks::set_program_stack(new, call.place.sp)?;
         }
-        store_optional(call, 1, &[old.ss_sp as usize, old.ss_flags as u32 as usize, old.ss_size])
+        store_optional(
+            call,
+            1,
+            &[
+                old.ss_sp as usize,
+                old.ss_flags as u32 as usize,
+                old.ss_size,
+            ],
+        )
     })
 }
 
@@ -67,19 +91,32 @@ pub fn pending(call: &Syscall) -> Option<isize> {
         return Some(result);
     }
     let pending = (pending | local::get().held.get()).to_ne_bytes();
-    answer(|| memory::store(call.args[0], &pending[..call.args[1]], &mut call.cause()).map_err(|_| BAD_ADDRESS))
+    answer(|| {
+        memory::store(call.args[0], &pending[..call.args[1]], &mut call.cause())
+            .map_err(|_| BAD_ADDRESS)
+    })
 }
 
 /// For a call that waits under the mask to which argument `index` points.
-pub fn under_mask(call: &Syscall, index: usize, wait: impl FnOnce(&Syscall) -> Option<isize>) -> Option<isize> {
-    let Ok(Some(mask)) = read_optional::<u64>(call.args[index]) else { return wait(call) };
+pub fn under_mask(
+    call: &Syscall,
+    index: usize,
+    wait: impl FnOnce(&Syscall) -> Option<isize>,
+) -> Option<isize> {
+    let Ok(Some(mask)) = read_optional::<u64>(call.args[index]) else {
+        return wait(call);
+    };
     let real = mask & !RESERVED;
-    masks::with_temporary(mask, || wait(&call.with_arg(index, &raw const real as usize)))
+    masks::with_temporary(mask, || {
+        wait(&call.with_arg(index, &raw const real as usize))
+    })
 }
 
 /// Its last argument points to the mask's address and size.
 pub fn pselect(call: &Syscall) -> Option<isize> {
-    let Ok(Some([mask, size])) = read_optional::<[usize; 2]>(call.args[5]) else { return stores::perform(call) };
+    let Ok(Some([mask, size])) = read_optional::<[usize; 2]>(call.args[5]) else {
+        return stores::perform(call);
+    };
     under_mask(&call.with_arg(5, mask), 5, |call| {
         let pair = [call.args[5], size];
         stores::perform(&call.with_arg(5, pair.as_ptr() as usize))

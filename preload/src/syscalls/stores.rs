@@ -25,7 +25,9 @@ pub fn perform(call: &Syscall) -> Option<isize> {
 }
 
 fn described(call: &Syscall, outputs: &[Output]) -> Option<isize> {
-    let Some(thread) = local::get().thread.get() else { return call.make() };
+    let Some(thread) = local::get().thread.get() else {
+        return call.make();
+    };
     let mut is_watched = false;
     // Where a description cannot be read, the kernel will fail on it too.
     let _ = bounce::each_range(&call.args, outputs, &mut |range| {
@@ -38,8 +40,14 @@ fn described(call: &Syscall, outputs: &[Output]) -> Option<isize> {
         return result;
     }
     thread.outputs.clear();
-    let Some(bounce) = Bounce::new(&call.args, outputs) else { return undescribed(call) };
-    let result = Syscall { args: bounce.args, ..*call }.make();
+    let Some(bounce) = Bounce::new(&call.args, outputs) else {
+        return undescribed(call);
+    };
+    let result = Syscall {
+        args: bounce.args,
+        ..*call
+    }
+    .make();
     // An interrupted `select` has stored the time that is left.
     let stored = bounce.copy_back(result.unwrap_or(-libc::EINTR as isize), &mut call.cause());
     result.map(|result| stored.map_or(BAD_ADDRESS, |()| result))
@@ -48,7 +56,9 @@ fn described(call: &Syscall, outputs: &[Output]) -> Option<isize> {
 /// Every thread gives the kernel the same alias, so the waiters still meet.
 fn through_alias(call: &Syscall, index: usize) -> Option<isize> {
     let word = call.args[index];
-    let Some(entry) = table::entry(word).filter(|entry| entry.is_writable()) else { return call.make() };
+    let Some(entry) = table::entry(word).filter(|entry| entry.is_writable()) else {
+        return call.make();
+    };
     table::mark_touched(word, entry);
     let result = call.with_arg(index, entry.alias(word)).make();
     state::lock().compare(&(word..word + 4), &mut call.cause());
@@ -57,10 +67,14 @@ fn through_alias(call: &Syscall, index: usize) -> Option<isize> {
 
 /// Opens the watched pages that an argument points to. If the kernel wants others, opens all.
 fn undescribed(call: &Syscall) -> Option<isize> {
-    let near = call.args.map(|arg| sys::pages_around(&(arg..arg.saturating_add(PAGE))));
+    let near = call
+        .args
+        .map(|arg| sys::pages_around(&(arg..arg.saturating_add(PAGE))));
     let near: Vec<_> = near.into_iter().filter(table::touches).collect();
     match with_open(call, &near)? {
-        BAD_ADDRESS if !state::lock().watches.pages.is_empty() => with_open(call, std::slice::from_ref(&(0..usize::MAX))),
+        BAD_ADDRESS if !state::lock().watches.pages.is_empty() => {
+            with_open(call, std::slice::from_ref(&(0..usize::MAX)))
+        }
         result => Some(result),
     }
 }
@@ -83,10 +97,19 @@ fn with_open(call: &Syscall, ranges: &[Range<usize>]) -> Option<isize> {
         state.watches.pages.close(range);
         if !is_alone && !state.variables_in(range).is_empty() {
             let name = syscalls::name(call.number as u16);
-            let message = format!("watched pages were writable during {name}; what changed on them meanwhile is logged as diff");
+            let message = format!(
+                "watched pages were writable during {name}; what changed on them meanwhile is logged as diff"
+            );
             state.recorder.diagnose("syscall_inexact", message);
         }
-        state.compare(range, &mut if is_alone { call.cause() } else { Cause::diff(call.place.ip) });
+        state.compare(
+            range,
+            &mut if is_alone {
+                call.cause()
+            } else {
+                Cause::diff(call.place.ip)
+            },
+        );
     }
     result
 }

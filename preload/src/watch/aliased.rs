@@ -26,7 +26,12 @@ impl Spare {
     /// Maps the shared memory at `alias` once more.
     pub fn view_of(alias: usize, len: usize, protection: c_int) -> Result<Self, Errno> {
         // SAFETY: an old length of zero leaves the first mapping as it is.
-        let start = unsafe { sys::call(libc::SYS_mremap, &[alias, 0, len, libc::MREMAP_MAYMOVE as usize]) }?;
+        let start = unsafe {
+            sys::call(
+                libc::SYS_mremap,
+                &[alias, 0, len, libc::MREMAP_MAYMOVE as usize],
+            )
+        }?;
         Self(start..start + len).protected(protection)
     }
 

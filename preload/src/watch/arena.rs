@@ -36,21 +36,36 @@ impl Slot {
 
 impl Arena {
     pub const fn new() -> Self {
-        Self { unused: 0..0, next_chunk: FIRST_CHUNK, free: [const { Vec::new() }; CLASSES] }
+        Self {
+            unused: 0..0,
+            next_chunk: FIRST_CHUNK,
+            free: [const { Vec::new() }; CLASSES],
+        }
     }
 
     /// Zeroed pages for `size` bytes. `alignment` is a power of two.
-    pub fn take(&mut self, pages: &mut Pages, size: usize, alignment: usize) -> Result<Slot, Refusal> {
+    pub fn take(
+        &mut self,
+        pages: &mut Pages,
+        size: usize,
+        alignment: usize,
+    ) -> Result<Slot, Refusal> {
         let class = size.div_ceil(PAGE).next_power_of_two().ilog2() as usize;
         if class >= CLASSES || alignment > PAGE {
             let (len, alignment) = (sys::page_up(size.max(1)), alignment.max(PAGE));
             let mapping = pages.create(alignment + len + PAGE)?;
             let start = (mapping.start + PAGE).next_multiple_of(alignment);
-            return Ok(Slot { pages: start..start + len, mapping: Some(mapping) });
+            return Ok(Slot {
+                pages: start..start + len,
+                mapping: Some(mapping),
+            });
         }
         let len = PAGE << class;
         if let Some(start) = self.free[class].pop() {
-            let slot = Slot { pages: start..start + len, mapping: None };
+            let slot = Slot {
+                pages: start..start + len,
+                mapping: None,
+            };
             wipe(slot.reach());
             return Ok(slot);
         }
@@ -61,7 +76,10 @@ impl Arena {
         }
         let start = self.unused.start;
         self.unused.start += len + PAGE;
-        Ok(Slot { pages: start..start + len, mapping: None })
+        Ok(Slot {
+            pages: start..start + len,
+            mapping: None,
+        })
     }
 
     pub fn give_back(&mut self, pages: &mut Pages, slot: Slot) {

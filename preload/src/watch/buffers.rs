@@ -19,25 +19,54 @@ pub struct Buffer {
 }
 
 fn name_of(kind: WatchKind) -> &'static str {
-    if kind == WatchKind::SqlParam { "sql:param" } else { "sql:result" }
+    if kind == WatchKind::SqlParam {
+        "sql:param"
+    } else {
+        "sql:result"
+    }
 }
 
 impl Buffer {
     /// A copy on pages of its own. Once it is dropped, a store into it is logged as one after free.
-    pub fn copy_of(bytes: &[u8], kind: WatchKind, names: Vec<NamedRange>, place: Place) -> Option<Self> {
+    pub fn copy_of(
+        bytes: &[u8],
+        kind: WatchKind,
+        names: Vec<NamedRange>,
+        place: Place,
+    ) -> Option<Self> {
         let state = &mut *state::lock();
-        let order = Order { name: name_of(kind).into(), kind, size: bytes.len(), alignment: 1, contents: bytes, tuning: Tuning::of_process() };
+        let order = Order {
+            name: name_of(kind).into(),
+            kind,
+            size: bytes.len(),
+            alignment: 1,
+            contents: bytes,
+            tuning: Tuning::of_process(),
+        };
         let buffer = Self::of(state.allocate(order, place)?);
         buffer.rename_in(state, names);
         Some(buffer)
     }
 
     /// The program's own memory, where it lies. `None` also if it was registered without `track_sql`.
-    pub fn in_place(address: usize, len: usize, kind: WatchKind, names: Vec<NamedRange>, place: Place) -> Option<Self> {
+    pub fn in_place(
+        address: usize,
+        len: usize,
+        kind: WatchKind,
+        names: Vec<NamedRange>,
+        place: Place,
+    ) -> Option<Self> {
         let state = &mut *state::lock();
         let range = address..address.checked_add(len)?;
-        state.variables_in(&range).into_iter().all(|key| state.watches.variables.get(key).tuning.track_sql != Some(false)).then_some(())?;
-        let key = state.watch(Variable::new(name_of(kind).into(), kind, range, Tuning::of_process()), Some(place))?;
+        state
+            .variables_in(&range)
+            .into_iter()
+            .all(|key| state.watches.variables.get(key).tuning.track_sql != Some(false))
+            .then_some(())?;
+        let key = state.watch(
+            Variable::new(name_of(kind).into(), kind, range, Tuning::of_process()),
+            Some(place),
+        )?;
         let buffer = Self::of(state.watches.variables.get(key));
         buffer.rename_in(state, names);
         Some(buffer)
@@ -49,14 +78,20 @@ impl Buffer {
         table::entry(address)?;
         let state = &mut *state::lock();
         let keys = state.variables_in(&(address..address + 1));
-        let key = keys.into_iter().find(|&key| state.watches.variables.get(key).tuning.track_sql == Some(true))?;
+        let key = keys
+            .into_iter()
+            .find(|&key| state.watches.variables.get(key).tuning.track_sql == Some(true))?;
         let mut buffer = Self::of(state.watches.variables.get(key));
         buffer.is_borrowed = true;
         Some(buffer)
     }
 
     fn of(variable: &Variable) -> Self {
-        Self { id: variable.uuid, address: variable.range.start, is_borrowed: false }
+        Self {
+            id: variable.uuid,
+            address: variable.range.start,
+            is_borrowed: false,
+        }
     }
 
     pub fn address(&self) -> usize {

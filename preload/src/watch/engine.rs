@@ -27,7 +27,12 @@ pub struct Engine {
 
 impl Engine {
     pub const fn new() -> Self {
-        Self { open: Vec::new(), is_arming_due: false, has_failed: false, failure: None }
+        Self {
+            open: Vec::new(),
+            is_arming_due: false,
+            has_failed: false,
+            failure: None,
+        }
     }
 }
 
@@ -36,7 +41,13 @@ impl Pages {
         if settings::started().engine == EngineChoice::Mprotect || self.engine.has_failed {
             return;
         }
-        let Some(region) = self.regions.get_mut(&start).filter(|region| !region.is_armed) else { return };
+        let Some(region) = self
+            .regions
+            .get_mut(&start)
+            .filter(|region| !region.is_armed)
+        else {
+            return;
+        };
         if process::is_vfork_child() {
             self.engine.is_arming_due = true;
             return;
@@ -77,15 +88,23 @@ impl Pages {
     }
 
     fn disarm(&mut self) {
-        self.regions.values_mut().for_each(|region| region.is_armed = false);
+        self.regions
+            .values_mut()
+            .for_each(|region| region.is_armed = false);
         self.engine.is_arming_due = true;
     }
 
     /// Gives the watched pages in `range` the protection that they should have.
     pub(super) fn enforce(&self, range: &Range<usize>) -> Result<(), Errno> {
         for region in self.regions_in(range) {
-            for (run, (protection, is_open)) in runs(&region.range, |page, entry| (entry.protection(), self.is_open(page))) {
-                let protection = if is_open || region.is_armed { protection } else { without_write(protection) };
+            for (run, (protection, is_open)) in runs(&region.range, |page, entry| {
+                (entry.protection(), self.is_open(page))
+            }) {
+                let protection = if is_open || region.is_armed {
+                    protection
+                } else {
+                    without_write(protection)
+                };
                 // SAFETY: the handler deals with the stores that this forbids.
                 unsafe { sys::protect(&run, protection) }?;
                 if is_open && region.is_armed {
@@ -103,7 +122,8 @@ impl Pages {
     /// Lets stores through unseen until [`Pages::close`], after which the caller must compare.
     pub fn open(&mut self, pages: &Range<usize>) {
         for region in self.regions_in(pages) {
-            table::pages_in(&region.range).for_each(|(page, entry)| table::mark_touched(page, entry));
+            table::pages_in(&region.range)
+                .for_each(|(page, entry)| table::mark_touched(page, entry));
         }
         self.engine.open.push(pages.clone());
         let _ = self.enforce(pages);
@@ -113,8 +133,15 @@ impl Pages {
         if let Some(index) = self.engine.open.iter().position(|open| open == pages) {
             self.engine.open.swap_remove(index);
         }
-        for region in self.regions_in(pages).into_iter().filter(|region| region.is_armed) {
-            for (run, _) in runs(&region.range, |page, _| self.is_open(page)).into_iter().filter(|(_, is_open)| !is_open) {
+        for region in self
+            .regions_in(pages)
+            .into_iter()
+            .filter(|region| region.is_armed)
+        {
+            for (run, _) in runs(&region.range, |page, _| self.is_open(page))
+                .into_iter()
+                .filter(|(_, is_open)| !is_open)
+            {
                 let _ = keeper::ask(Request::Protect, &run);
             }
         }

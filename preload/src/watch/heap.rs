@@ -70,14 +70,22 @@ pub fn may_be_block(address: usize) -> bool {
 
 impl Blocks {
     pub const fn new() -> Self {
-        Self { arena: Arena::new(), by_address: FxHashMap::with_hasher(FxBuildHasher), quarantine: VecDeque::new(), quarantined_bytes: 0 }
+        Self {
+            arena: Arena::new(),
+            by_address: FxHashMap::with_hasher(FxBuildHasher),
+            quarantine: VecDeque::new(),
+            quarantined_bytes: 0,
+        }
     }
 
     /// For pages that are about to leave the page table.
     pub fn disown(&mut self, pages: &Range<usize>) {
         if table::pages_in(pages).any(|(_, entry)| entry.has(IN_ARENA)) {
             HAS_DISOWNED.store(true, Ordering::Relaxed);
-            let blocks = self.by_address.values_mut().filter(|block| !sys::overlap(&block.slot.reach(), pages).is_empty());
+            let blocks = self
+                .by_address
+                .values_mut()
+                .filter(|block| !sys::overlap(&block.slot.reach(), pages).is_empty());
             blocks.for_each(|block| block.is_disowned = true);
         }
     }
@@ -86,31 +94,64 @@ impl Blocks {
 impl State {
     /// `None` if the block cannot be watched, which is reported.
     pub fn allocate(&mut self, order: Order, place: Place) -> Option<&mut Variable> {
-        (activation::activate(self) && self.has_room_for(&order.name, order.size) && order.alignment <= LARGEST_VARIABLE).then_some(())?;
+        (activation::activate(self)
+            && self.has_room_for(&order.name, order.size)
+            && order.alignment <= LARGEST_VARIABLE)
+            .then_some(())?;
         let watches = &mut self.watches;
-        let slot = watches.blocks.arena.take(&mut watches.pages, order.size, order.alignment);
-        let slot = slot.map_err(|why| self.recorder.diagnose("watch_limit", format!("a block of {} is not watched: {why}", order.name))).ok()?;
+        let slot = watches
+            .blocks
+            .arena
+            .take(&mut watches.pages, order.size, order.alignment);
+        let slot = slot
+            .map_err(|why| {
+                self.recorder.diagnose(
+                    "watch_limit",
+                    format!("a block of {} is not watched: {why}", order.name),
+                )
+            })
+            .ok()?;
         let start = slot.pages.start;
         memory::write(None, start, order.contents, &mut Cause::diff(0)).ok()?;
-        let mut variable = Variable::new(order.name, order.kind, start..start + order.size, order.tuning);
+        let mut variable = Variable::new(
+            order.name,
+            order.kind,
+            start..start + order.size,
+            order.tuning,
+        );
         variable.reach = slot.reach();
         let key = self.watch(variable, Some(place))?;
-        self.watches.blocks.by_address.insert(start, Block { key, slot, is_disowned: false });
+        self.watches.blocks.by_address.insert(
+            start,
+            Block {
+                key,
+                slot,
+                is_disowned: false,
+            },
+        );
         Some(self.watches.variables.get(key))
     }
 
     pub fn standing(&mut self, address: usize) -> Standing {
         match self.watches.blocks.by_address.get(&address) {
-            Some(block) if self.watches.variables.get(block.key).is_freed => Standing::Freed(block.key),
+            Some(block) if self.watches.variables.get(block.key).is_freed => {
+                Standing::Freed(block.key)
+            }
             Some(block) => Standing::Live(block.key),
-            None if table::entry(address).is_some_and(|entry| entry.has(IN_ARENA)) => Standing::Stray,
+            None if table::entry(address).is_some_and(|entry| entry.has(IN_ARENA)) => {
+                Standing::Stray
+            }
             None => Standing::Foreign,
         }
     }
 
     pub fn is_block(&mut self, key: VariableKey) -> bool {
         let address = self.watches.variables.get(key).range.start;
-        self.watches.blocks.by_address.get(&address).is_some_and(|block| block.key == key)
+        self.watches
+            .blocks
+            .by_address
+            .get(&address)
+            .is_some_and(|block| block.key == key)
     }
 
     /// Puts a live block into quarantine, where a store into it is an anomaly.
@@ -130,7 +171,13 @@ impl State {
     }
 
     fn retire(&mut self, address: usize) {
-        if let Some(key) = self.watches.blocks.by_address.get(&address).map(|block| block.key) {
+        if let Some(key) = self
+            .watches
+            .blocks
+            .by_address
+            .get(&address)
+            .map(|block| block.key)
+        {
             self.watches.blocks.quarantined_bytes -= self.watches.variables.get(key).range.len();
             self.end_block(key);
         }
@@ -141,8 +188,16 @@ impl State {
         let address = self.watches.variables.get(key).range.start;
         self.unwatch(key);
         let watches = &mut self.watches;
-        if let Some(block) = watches.blocks.by_address.remove(&address).filter(|block| !block.is_disowned) {
-            watches.blocks.arena.give_back(&mut watches.pages, block.slot);
+        if let Some(block) = watches
+            .blocks
+            .by_address
+            .remove(&address)
+            .filter(|block| !block.is_disowned)
+        {
+            watches
+                .blocks
+                .arena
+                .give_back(&mut watches.pages, block.slot);
         }
     }
 }
@@ -151,7 +206,8 @@ impl Blocks {
     /// The oldest block, while the quarantine is too full. The newest stays, however large.
     fn overflow(&mut self) -> Option<usize> {
         let count = self.quarantine.len();
-        let is_too_full = count > QUARANTINE_BLOCKS || count > 1 && self.quarantined_bytes > QUARANTINE_BYTES;
+        let is_too_full =
+            count > QUARANTINE_BLOCKS || count > 1 && self.quarantined_bytes > QUARANTINE_BYTES;
         is_too_full.then(|| self.quarantine.pop_front())?
     }
 }

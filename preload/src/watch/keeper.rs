@@ -64,7 +64,12 @@ pub fn ask(request: Request, range: &Range<usize>) -> Result<(), Errno> {
 fn ring_doorbell() {
     if let Some(tid) = THREAD.tid() {
         // SAFETY: it passes no memory.
-        unsafe { sys::raw(libc::SYS_tgkill, &[process::id() as usize, tid as usize, DOORBELL as usize]) };
+        unsafe {
+            sys::raw(
+                libc::SYS_tgkill,
+                &[process::id() as usize, tid as usize, DOORBELL as usize],
+            )
+        };
     }
 }
 
@@ -109,24 +114,61 @@ fn serve() {
     let raises_sigbus = settings::started().engine == EngineChoice::UffdSigbus;
     let bell = bit(DOORBELL);
     // SAFETY: the kernel only reads the mask.
-    let doorbell = unsafe { sys::call(libc::SYS_signalfd4, &[usize::MAX, &raw const bell as usize, 8, libc::O_NONBLOCK as usize]) };
-    let (Ok(doorbell), Ok(descriptor)) = (doorbell, open_userfaultfd(raises_sigbus)) else { return };
+    let doorbell = unsafe {
+        sys::call(
+            libc::SYS_signalfd4,
+            &[
+                usize::MAX,
+                &raw const bell as usize,
+                8,
+                libc::O_NONBLOCK as usize,
+            ],
+        )
+    };
+    let (Ok(doorbell), Ok(descriptor)) = (doorbell, open_userfaultfd(raises_sigbus)) else {
+        return;
+    };
     // SAFETY: the descriptor is a userfaultfd, and is given away.
     let uffd = unsafe {
-        sys::raw(libc::SYS_fcntl, &[descriptor.as_raw_fd() as usize, libc::F_SETFL as usize, libc::O_NONBLOCK as usize]);
+        sys::raw(
+            libc::SYS_fcntl,
+            &[
+                descriptor.as_raw_fd() as usize,
+                libc::F_SETFL as usize,
+                libc::O_NONBLOCK as usize,
+            ],
+        );
         Uffd::from_raw_fd(descriptor.into_raw_fd())
     };
-    let mut polled = [uffd.as_raw_fd(), doorbell as i32].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
-    let mut keeper = Keeper { uffd, faults: FxHashMap::default(), deaf: Vec::new() };
+    let mut polled = [uffd.as_raw_fd(), doorbell as i32].map(|fd| libc::pollfd {
+        fd,
+        events: libc::POLLIN,
+        revents: 0,
+    });
+    let mut keeper = Keeper {
+        uffd,
+        faults: FxHashMap::default(),
+        deaf: Vec::new(),
+    };
     let mut last_check = Instant::now();
     while keeper.answer() {
-        let timeout = if keeper.faults.is_empty() { usize::MAX } else { PATIENCE.as_millis() as usize };
+        let timeout = if keeper.faults.is_empty() {
+            usize::MAX
+        } else {
+            PATIENCE.as_millis() as usize
+        };
         // SAFETY: the kernel fills the two entries, and then the one record that there is room for.
         unsafe {
-            sys::raw(libc::SYS_poll, &[polled.as_mut_ptr() as usize, polled.len(), timeout]);
+            sys::raw(
+                libc::SYS_poll,
+                &[polled.as_mut_ptr() as usize, polled.len(), timeout],
+            );
             if polled[1].revents != 0 {
                 let mut record = [0u8; size_of::<libc::signalfd_siginfo>()];
-                sys::raw(libc::SYS_read, &[doorbell, record.as_mut_ptr() as usize, record.len()]);
+                sys::raw(
+                    libc::SYS_read,
+                    &[doorbell, record.as_mut_ptr() as usize, record.len()],
+                );
             }
         }
         THREAD.follow_credentials();
@@ -144,10 +186,20 @@ impl Keeper {
     /// Returns whether to go on.
     fn answer(&self) -> bool {
         let code = REQUEST.load(Acquire);
-        let all = [Request::Register, Request::Protect, Request::Unprotect, Request::Stop];
-        let Some(request) = all.into_iter().find(|&request| request as u32 == code) else { return true };
+        let all = [
+            Request::Register,
+            Request::Protect,
+            Request::Unprotect,
+            Request::Stop,
+        ];
+        let Some(request) = all.into_iter().find(|&request| request as u32 == code) else {
+            return true;
+        };
         let outcome = self.perform(request, &(RANGE[0].load(Relaxed)..RANGE[1].load(Relaxed)));
-        ERROR.store(outcome.map_or_else(|_| shelter::errno().max(1), |()| 0), Relaxed);
+        ERROR.store(
+            outcome.map_or_else(|_| shelter::errno().max(1), |()| 0),
+            Relaxed,
+        );
         REQUEST.store(IDLE, Release);
         sys::futex_wake(&REQUEST, 1);
         request != Request::Stop
@@ -157,7 +209,8 @@ impl Keeper {
         let (start, len) = (range.start as *mut _, range.len());
         match request {
             Request::Register => {
-                self.uffd.register_with_mode(start, len, RegisterMode::WRITE_PROTECT)?;
+                self.uffd
+                    .register_with_mode(start, len, RegisterMode::WRITE_PROTECT)?;
                 self.uffd.write_protect(start, len)
             }
             Request::Protect => self.uffd.write_protect(start, len),
@@ -168,7 +221,10 @@ impl Keeper {
 
     fn notify_writer(&mut self) {
         IS_SENDING.store(true, SeqCst);
-        if let Ok(Some(Event::Pagefault { addr, thread_id, .. })) = self.uffd.read_event() {
+        if let Ok(Some(Event::Pagefault {
+            addr, thread_id, ..
+        })) = self.uffd.read_event()
+        {
             let (address, tid) = (addr as usize, thread_id.as_raw() as u32);
             let _ = Notice::Fault(address).send(tid);
             self.faults.insert(tid, (address, Instant::now()));
@@ -178,12 +234,19 @@ impl Keeper {
 
     /// A thread can block our signal with a system call that was not diverted. Its store is let through.
     fn help_deaf_writers(&mut self) {
-        let is_due = |tid: &u32, since: &Instant| self.deaf.contains(tid) || since.elapsed() >= PATIENCE;
-        let due: Vec<_> = self.faults.iter().filter(|(tid, (_, since))| is_due(tid, since)).map(|(&tid, &(address, _))| (tid, address)).collect();
+        let is_due =
+            |tid: &u32, since: &Instant| self.deaf.contains(tid) || since.elapsed() >= PATIENCE;
+        let due: Vec<_> = self
+            .faults
+            .iter()
+            .filter(|(tid, (_, since))| is_due(tid, since))
+            .map(|(&tid, &(address, _))| (tid, address))
+            .collect();
         for (tid, address) in due {
             self.deaf.retain(|&deaf| deaf != tid);
             let has_signal = |field| {
-                let mask = sys::status_field(tid, field).and_then(|mask| u64::from_str_radix(&mask, 16).ok());
+                let mask = sys::status_field(tid, field)
+                    .and_then(|mask| u64::from_str_radix(&mask, 16).ok());
                 mask.is_some_and(|mask| mask & bit(libc::SIGSEGV) != 0)
             };
             if has_signal("SigBlk") && has_signal("SigPnd") {
@@ -200,9 +263,14 @@ impl Keeper {
     fn let_through(&self, tid: u32, address: usize) -> Option<()> {
         let mut state = state::try_lock()?;
         let page = sys::page_down(address)..sys::page_down(address) + PAGE;
-        let waits_at = sys::read_file(&format!("/proc/self/task/{tid}/syscall")).unwrap_or_default();
+        let waits_at =
+            sys::read_file(&format!("/proc/self/task/{tid}/syscall")).unwrap_or_default();
         let waits_at = String::from_utf8_lossy(&waits_at);
-        let suspect = waits_at.trim().rsplit("0x").next().and_then(|ip| usize::from_str_radix(ip, 16).ok());
+        let suspect = waits_at
+            .trim()
+            .rsplit("0x")
+            .next()
+            .and_then(|ip| usize::from_str_radix(ip, 16).ok());
         if let Some(entry) = table::entry(address) {
             table::mark_touched(address, entry);
             let _ = self.perform(Request::Unprotect, &page);
@@ -210,7 +278,9 @@ impl Keeper {
             let _ = self.perform(Request::Protect, &page);
         }
         let _ = self.uffd.wake(page.start as *mut _, PAGE);
-        let message = format!("thread {tid} blocks SIGSEGV out of our sight, so its writes are found only by comparison");
+        let message = format!(
+            "thread {tid} blocks SIGSEGV out of our sight, so its writes are found only by comparison"
+        );
         state.recorder.diagnose("writer_unreachable", message);
         state.compare(&page, &mut Cause::diff(suspect.unwrap_or(0)));
         Some(())

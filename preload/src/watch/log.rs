@@ -27,23 +27,38 @@ pub struct Cause {
 impl Cause {
     #[inline]
     pub fn at(via: Via, place: Place) -> Self {
-        Self { via, ip: place.ip, place: Some(place), stack: None }
+        Self {
+            via,
+            ip: place.ip,
+            place: Some(place),
+            stack: None,
+        }
     }
 
     /// A store that a hook or an API call makes for the caller at `place`.
     pub fn on_behalf_of(place: Place) -> Self {
-        Self { ip: place.ip - usize::from(!place.is_exact), ..Self::at(Via::Instruction, place) }
+        Self {
+            ip: place.ip - usize::from(!place.is_exact),
+            ..Self::at(Via::Instruction, place)
+        }
     }
 
     /// `suspect` is an instruction that was seen to fault, or zero.
     pub fn diff(suspect: usize) -> Self {
-        Self { via: Via::Diff, ip: suspect, place: None, stack: None }
+        Self {
+            via: Via::Diff,
+            ip: suspect,
+            place: None,
+            stack: None,
+        }
     }
 
     #[inline]
     fn stack(&mut self, recorder: &mut Recorder) -> StackKey {
         recorder.announce_modules();
-        *self.stack.get_or_insert_with(|| self.place.map_or(NO_STACK, |place| recorder.stack(place)))
+        *self
+            .stack
+            .get_or_insert_with(|| self.place.map_or(NO_STACK, |place| recorder.stack(place)))
     }
 }
 
@@ -60,8 +75,12 @@ impl Change<'_> {
     /// The addresses of the stored bytes that are in `range`.
     #[inline]
     fn within(&self, range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
-        let runs = self.runs.iter().map(|run| self.address + run.start..self.address + run.end);
-        runs.map(move |run| sys::overlap(&run, &range)).filter(|run| !run.is_empty())
+        let runs = self
+            .runs
+            .iter()
+            .map(|run| self.address + run.start..self.address + run.end);
+        runs.map(move |run| sys::overlap(&run, &range))
+            .filter(|run| !run.is_empty())
     }
 
     #[inline]
@@ -77,7 +96,10 @@ pub struct Scratch {
 
 impl Scratch {
     pub const fn new() -> Self {
-        Self { deltas: Vec::new(), keys: Vec::new() }
+        Self {
+            deltas: Vec::new(),
+            keys: Vec::new(),
+        }
     }
 }
 
@@ -103,7 +125,9 @@ impl State {
         for piece in table::pieces(whole) {
             if let Some(spans) = watches.pages.spans(piece.start) {
                 let start = piece.start % PAGE;
-                spans.over(start..start + piece.len()).for_each(|key| keys.push(key));
+                spans
+                    .over(start..start + piece.len())
+                    .for_each(|key| keys.push(key));
                 pages += 1;
             }
         }
@@ -112,9 +136,17 @@ impl State {
             keys.dedup();
         }
         for &key in keys.iter() {
-            let mut writer = Writer { variable: watches.variables.get(key), recorder: &mut self.recorder, deltas };
+            let mut writer = Writer {
+                variable: watches.variables.get(key),
+                recorder: &mut self.recorder,
+                deltas,
+            };
             for run in change.within(writer.variable.range.clone()) {
-                writer.reconcile(run.start, &change.old[change.offsets(&run)], &mut Cause::diff(0));
+                writer.reconcile(
+                    run.start,
+                    &change.old[change.offsets(&run)],
+                    &mut Cause::diff(0),
+                );
             }
             writer.record(change, cause);
         }
@@ -130,7 +162,11 @@ impl State {
     pub fn compare_variable(&mut self, key: VariableKey, range: &Range<usize>, cause: &mut Cause) {
         let variable = self.watches.variables.get(key);
         let range = sys::overlap(&variable.range, range);
-        let mut writer = Writer { variable, recorder: &mut self.recorder, deltas: &mut self.watches.scratch.deltas };
+        let mut writer = Writer {
+            variable,
+            recorder: &mut self.recorder,
+            deltas: &mut self.watches.scratch.deltas,
+        };
         let mut bytes = [0; PAGE];
         for piece in table::pieces(range) {
             let bytes = &mut bytes[..piece.len()];
@@ -169,7 +205,15 @@ impl Writer<'_> {
     #[cold]
     fn record_difference(&mut self, address: usize, old: Vec<u8>, new: &[u8], cause: &mut Cause) {
         let runs = runs_where(new.len(), |at| old[at] != new[at]);
-        self.record(&Change { address, old: &old, new, runs: &runs }, cause);
+        self.record(
+            &Change {
+                address,
+                old: &old,
+                new,
+                runs: &runs,
+            },
+            cause,
+        );
     }
 
     #[inline]
@@ -179,8 +223,15 @@ impl Writer<'_> {
         for mut run in change.within(reach) {
             while !run.is_empty() {
                 let current = event.get_or_insert_with(|| self.begin(run.start));
-                let edge = [range.start, range.end].into_iter().find(|&edge| edge > run.start).unwrap_or(usize::MAX);
-                let part = run.start..run.end.min(edge).min(run.start + MOST_BYTES - current.stored);
+                let edge = [range.start, range.end]
+                    .into_iter()
+                    .find(|&edge| edge > run.start)
+                    .unwrap_or(usize::MAX);
+                let part = run.start
+                    ..run
+                        .end
+                        .min(edge)
+                        .min(run.start + MOST_BYTES - current.stored);
                 run.start = part.end;
                 self.add_delta(current, change, part);
                 if let Some(full) = event.take_if(|event| event.stored == MOST_BYTES) {
@@ -197,7 +248,13 @@ impl Writer<'_> {
     fn begin(&mut self, first_address: usize) -> Event {
         self.variable.ensure_announced(self.recorder);
         self.deltas.clear();
-        Event { first_address, pre_checksum: self.variable.checksum, stored: 0, kept: 0, overflows: false }
+        Event {
+            first_address,
+            pre_checksum: self.variable.checksum,
+            stored: 0,
+            kept: 0,
+            overflows: false,
+        }
     }
 
     /// `part` lies wholly inside the variable, or wholly outside.
@@ -211,19 +268,31 @@ impl Writer<'_> {
         };
         (event.stored, event.kept) = (event.stored + len, event.kept + kept);
         let header = |lead: usize, carried: usize| {
-            DeltaHeader { offset: offset as i64, len: len as u16, kept: kept as u16, lead: lead as u16, carried: carried as u16 }.encode()
+            DeltaHeader {
+                offset: offset as i64,
+                len: len as u16,
+                kept: kept as u16,
+                lead: lead as u16,
+                carried: carried as u16,
+            }
+            .encode()
         };
         let new = &change.new[change.offsets(&part)];
         if !variable.range.contains(&part.start) {
             event.overflows = true;
             self.deltas.extend_from_slice(&header(0, kept));
-            self.deltas.extend_from_slice(&change.old[change.offsets(&part)][..kept]);
+            self.deltas
+                .extend_from_slice(&change.old[change.offsets(&part)][..kept]);
             return self.deltas.extend_from_slice(&new[..kept]);
         }
         let (shadow, lead) = (&mut variable.shadow[..], offset % WORD);
         let words = offset - lead..(offset + len).next_multiple_of(WORD).min(shadow.len());
         // Past a cut, the rest of the word would give away bytes that are not to be kept.
-        let carried = if kept == len { words.clone() } else { words.start..offset + kept };
+        let carried = if kept == len {
+            words.clone()
+        } else {
+            words.start..offset + kept
+        };
         self.deltas.extend_from_slice(&header(lead, carried.len()));
         self.deltas.extend_from_slice(&shadow[carried.clone()]);
         let before = checksum::of_part(words.start, &shadow[words.clone()]);
@@ -241,9 +310,16 @@ impl Writer<'_> {
         }
         let header = WriteHeader {
             via: cause.via,
-            anomaly: variable.is_freed.then_some(Anomaly::AfterFree).or(event.overflows.then_some(Anomaly::Overflow)),
+            anomaly: variable
+                .is_freed
+                .then_some(Anomaly::AfterFree)
+                .or(event.overflows.then_some(Anomaly::Overflow)),
             truncated: event.kept < event.stored,
-            tid: if cause.via == Via::Diff { 0 } else { local::get().tid() },
+            tid: if cause.via == Via::Diff {
+                0
+            } else {
+                local::get().tid()
+            },
             variable: variable.key,
             stack: cause.stack(self.recorder),
             ts_ns: sys::now_ns(),

@@ -31,7 +31,10 @@ pub fn read(address: usize, into: &mut [u8]) -> Result<(), Fault> {
         match table::entry(piece.start) {
             Some(entry) if !entry.has(TOUCHED) => into.fill(0),
             // SAFETY: the alias is mapped while the page is in the table.
-            Some(entry) => unsafe { into.as_mut_ptr().copy_from(entry.alias(piece.start) as *const u8, into.len()) },
+            Some(entry) => unsafe {
+                into.as_mut_ptr()
+                    .copy_from(entry.alias(piece.start) as *const u8, into.len())
+            },
             None => guarded::read(piece.start, into)?,
         }
     }
@@ -50,8 +53,17 @@ pub fn first_fault(range: Range<usize>) -> Option<(usize, Info)> {
 }
 
 /// Stores those `runs` of `new` at `address`, all or none, as one store.
-pub fn write_runs(state: Option<&mut State>, address: usize, new: &[u8], runs: &[Range<usize>], cause: &mut Cause) -> Result<(), Info> {
-    let places = || runs.iter().map(|run| address + run.start..address + run.end);
+pub fn write_runs(
+    state: Option<&mut State>,
+    address: usize,
+    new: &[u8],
+    runs: &[Range<usize>],
+    cause: &mut Cause,
+) -> Result<(), Info> {
+    let places = || {
+        runs.iter()
+            .map(|run| address + run.start..address + run.end)
+    };
     if let Some((_, fault)) = places().find_map(first_fault) {
         return Err(fault);
     }
@@ -64,24 +76,49 @@ pub fn write_runs(state: Option<&mut State>, address: usize, new: &[u8], runs: &
             Some(entry) => {
                 table::mark_touched(piece.start, entry);
                 // SAFETY: the alias is mapped while the page is in the table.
-                unsafe { (entry.alias(piece.start) as *mut u8).copy_from(bytes.as_ptr(), bytes.len()) };
+                unsafe {
+                    (entry.alias(piece.start) as *mut u8).copy_from(bytes.as_ptr(), bytes.len())
+                };
             }
             // SAFETY: the program asked for this store.
             None => unsafe { guarded::write(piece.start, bytes) }.map_err(last_fault)?,
         }
     }
     if let Some(state) = state {
-        state.log(&Change { address, old: &old, new, runs }, cause);
+        state.log(
+            &Change {
+                address,
+                old: &old,
+                new,
+                runs,
+            },
+            cause,
+        );
     }
     Ok(())
 }
 
-pub fn write(mut state: Option<&mut State>, address: usize, new: &[u8], cause: &mut Cause) -> Result<(), Info> {
-    address.checked_add(new.len()).ok_or(Info::denied(address))?;
-    new.chunks(MOST_AT_ONCE).enumerate().try_for_each(|(index, part)| {
-        let whole = 0..part.len();
-        write_runs(state.as_deref_mut(), address + index * MOST_AT_ONCE, part, std::slice::from_ref(&whole), cause)
-    })
+pub fn write(
+    mut state: Option<&mut State>,
+    address: usize,
+    new: &[u8],
+    cause: &mut Cause,
+) -> Result<(), Info> {
+    address
+        .checked_add(new.len())
+        .ok_or(Info::denied(address))?;
+    new.chunks(MOST_AT_ONCE)
+        .enumerate()
+        .try_for_each(|(index, part)| {
+            let whole = 0..part.len();
+            write_runs(
+                state.as_deref_mut(),
+                address + index * MOST_AT_ONCE,
+                part,
+                std::slice::from_ref(&whole),
+                cause,
+            )
+        })
 }
 
 /// [`write`], for a caller without the lock. It is taken only for watched memory.

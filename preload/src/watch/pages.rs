@@ -33,7 +33,11 @@ pub struct Region {
 
 impl Region {
     fn part(&self, range: Range<usize>) -> Self {
-        Self { alias: self.alias + (range.start - self.range.start), range, ..self.clone() }
+        Self {
+            alias: self.alias + (range.start - self.range.start),
+            range,
+            ..self.clone()
+        }
     }
 }
 
@@ -59,7 +63,10 @@ impl fmt::Display for Refusal {
             Self::Unmapped => f.write_str("nothing is mapped there"),
             Self::Shared => f.write_str("it is in shared memory"),
             Self::ThreadData => f.write_str("it shares a page with a thread's control data"),
-            Self::TooMany => write!(f, "{MOST_REGIONS} separate runs of pages are watched already"),
+            Self::TooMany => write!(
+                f,
+                "{MOST_REGIONS} separate runs of pages are watched already"
+            ),
             Self::Failed(error) => write!(f, "its pages cannot be protected: {error}"),
         }
     }
@@ -75,7 +82,10 @@ pub struct Copies(Vec<Spare>);
 
 impl Pages {
     pub const fn new() -> Self {
-        Self { regions: BTreeMap::new(), engine: super::engine::Engine::new() }
+        Self {
+            regions: BTreeMap::new(),
+            engine: super::engine::Engine::new(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -84,9 +94,16 @@ impl Pages {
 
     /// The parts of regions that lie in `range`, in order.
     pub fn regions_in(&self, range: &Range<usize>) -> Vec<Region> {
-        let before_end = self.regions.range(..range.end).rev().map(|(_, region)| region);
-        let over = before_end.take_while(|region| region.range.end > range.start && !range.is_empty());
-        let mut parts: Vec<_> = over.map(|region| region.part(sys::overlap(&region.range, range))).collect();
+        let before_end = self
+            .regions
+            .range(..range.end)
+            .rev()
+            .map(|(_, region)| region);
+        let over =
+            before_end.take_while(|region| region.range.end > range.start && !range.is_empty());
+        let mut parts: Vec<_> = over
+            .map(|region| region.part(sys::overlap(&region.range, range)))
+            .collect();
         parts.reverse();
         parts
     }
@@ -150,10 +167,17 @@ impl Pages {
         if let Err(error) = swapped {
             // SAFETY: this is the protection that the pages had.
             let _ = unsafe { sys::protect(run, protection) };
-            run.clone().step_by(PAGE).for_each(|page| table::set(page, None));
+            run.clone()
+                .step_by(PAGE)
+                .for_each(|page| table::set(page, None));
             return Err(error.into());
         }
-        self.add(Region { range: run.clone(), alias: alias.keep(), is_armed: false, origin: Some(Rc::new(mapping)) });
+        self.add(Region {
+            range: run.clone(),
+            alias: alias.keep(),
+            is_armed: false,
+            origin: Some(Rc::new(mapping)),
+        });
         Ok(())
     }
 
@@ -165,7 +189,12 @@ impl Pages {
         table::reserve(&range)?;
         view.keep();
         enter(&range, alias.start(), sys::READ_WRITE, IN_ARENA);
-        self.add(Region { range: range.clone(), alias: alias.keep(), is_armed: false, origin: None });
+        self.add(Region {
+            range: range.clone(),
+            alias: alias.keep(),
+            is_armed: false,
+            origin: None,
+        });
         Ok(range)
     }
 
@@ -187,7 +216,8 @@ impl Pages {
     pub fn release(&mut self, range: &Range<usize>) {
         for region in self.regions_in(range) {
             for (run, protection) in runs(&region.range, |_, entry| entry.protection()) {
-                let copy = Spare::private(run.len()).and_then(|copy| copy.filled_from(&run).protected(protection));
+                let copy = Spare::private(run.len())
+                    .and_then(|copy| copy.filled_from(&run).protected(protection));
                 // SAFETY: stores to these pages wait for the lock, so the copy is up to date.
                 if copy.and_then(|copy| unsafe { copy.replace(&run) }).is_ok() {
                     self.remove(&region.part(run));
@@ -210,10 +240,22 @@ impl Pages {
             self.drop_spans(page);
             table::set(page, None);
         }
-        let start = self.regions.range(..=part.range.start).next_back().map(|(&start, _)| start);
+        let start = self
+            .regions
+            .range(..=part.range.start)
+            .next_back()
+            .map(|(&start, _)| start);
         if let Some(whole) = start.and_then(|start| self.regions.remove(&start)) {
-            let rests = [whole.range.start..part.range.start, part.range.end..whole.range.end];
-            self.regions.extend(rests.into_iter().filter(|rest| !rest.is_empty()).map(|rest| (rest.start, whole.part(rest))));
+            let rests = [
+                whole.range.start..part.range.start,
+                part.range.end..whole.range.end,
+            ];
+            self.regions.extend(
+                rests
+                    .into_iter()
+                    .filter(|rest| !rest.is_empty())
+                    .map(|rest| (rest.start, whole.part(rest))),
+            );
         }
         // SAFETY: the table no longer leads to the alias.
         unsafe { sys::unmap(part.alias, part.range.len()) };
@@ -228,8 +270,13 @@ impl Pages {
     }
 
     pub fn copy_for_child(&self) -> Result<Copies, Errno> {
-        let copy = |region: &Region| Ok(Spare::shared(region.range.len())?.filled_from(&region.range));
-        self.regions.values().map(copy).collect::<Result<_, _>>().map(Copies)
+        let copy =
+            |region: &Region| Ok(Spare::shared(region.range.len())?.filled_from(&region.range));
+        self.regions
+            .values()
+            .map(copy)
+            .collect::<Result<_, _>>()
+            .map(Copies)
     }
 
     /// In the child, which still shares every watched page with its parent.
@@ -272,7 +319,10 @@ impl Pages {
 }
 
 /// The watched pages in `range`, in runs for which `kind` gives the same.
-pub fn runs<K: PartialEq>(range: &Range<usize>, mut kind: impl FnMut(usize, Entry) -> K) -> Vec<(Range<usize>, K)> {
+pub fn runs<K: PartialEq>(
+    range: &Range<usize>,
+    mut kind: impl FnMut(usize, Entry) -> K,
+) -> Vec<(Range<usize>, K)> {
     let mut runs: Vec<(Range<usize>, K)> = Vec::new();
     for (page, entry) in table::pages_in(range) {
         let kind = kind(page, entry);
@@ -286,7 +336,10 @@ pub fn runs<K: PartialEq>(range: &Range<usize>, mut kind: impl FnMut(usize, Entr
 
 fn enter(range: &Range<usize>, alias: usize, protection: c_int, flags: usize) {
     for offset in (0..range.len()).step_by(PAGE) {
-        table::set(range.start + offset, Some(Entry::new(alias + offset, protection, flags)));
+        table::set(
+            range.start + offset,
+            Some(Entry::new(alias + offset, protection, flags)),
+        );
     }
 }
 
@@ -306,17 +359,34 @@ fn copy_to_alias(page: usize) {
 fn mapping_at(range: Range<usize>) -> Option<Mapping> {
     maps::find(range.start).unwrap_or_else(|_| {
         guarded::read_value::<u8>(range.start).ok()?;
-        let protection = guarded::probe_write(range.start).map_or(libc::PROT_READ, |()| sys::READ_WRITE);
+        let protection =
+            guarded::probe_write(range.start).map_or(libc::PROT_READ, |()| sys::READ_WRITE);
         let is_stack = (local::thread_pointer()..settings::stack_end()).contains(&range.start);
-        let name = if is_stack { b"[stack]".to_vec() } else { Vec::new() };
-        Some(Mapping { range, protection, is_shared: false, name, file_offset: 0 })
+        let name = if is_stack {
+            b"[stack]".to_vec()
+        } else {
+            Vec::new()
+        };
+        Some(Mapping {
+            range,
+            protection,
+            is_shared: false,
+            name,
+            file_offset: 0,
+        })
     })
 }
 
 /// The first pages in `range` that the kernel or our handler writes on a thread's behalf.
 fn first_thread_data(range: &Range<usize>) -> Option<Range<usize>> {
     let threads = THREADS.lock();
-    let overlaps = threads.iter().map(|thread| (thread, sys::overlap(&sys::pages_around(&thread.control_data), range)));
+    let overlaps = threads.iter().map(|thread| {
+        (
+            thread,
+            sys::overlap(&sys::pages_around(&thread.control_data), range),
+        )
+    });
     let live = overlaps.filter(|(thread, overlap)| !overlap.is_empty() && !thread.is_abandoned());
-    live.map(|(_, overlap)| overlap).min_by_key(|overlap| overlap.start)
+    live.map(|(_, overlap)| overlap)
+        .min_by_key(|overlap| overlap.start)
 }

@@ -7,10 +7,10 @@ use crate::code::CODE;
 use crate::code::site::Kind;
 use crate::runtime::lock::Lock;
 use crate::runtime::{guarded, maps, process, sys};
+use crate::settings;
 use crate::state::{self, State};
 use crate::x86::store::{self, MachineCode, Store};
 use crate::x86::{LONGEST_INSTRUCTION, copy, first_instruction};
-use crate::settings;
 
 /// When this many are known, all are forgotten. Generated code could add plans without end.
 const MOST_PLANS: usize = 1 << 15;
@@ -53,20 +53,36 @@ pub fn at(ip: usize) -> Option<Found> {
     if let Some(site) = code.site_around(ip).filter(|site| site.layout.native == ip)
         && let Kind::Store(plan) = site.kind
     {
-        return Some(Found { plan, address: site.range.start, faults: 0 });
+        return Some(Found {
+            plan,
+            address: site.range.start,
+            faults: 0,
+        });
     }
     let mut bytes = [0; LONGEST_INSTRUCTION];
     let count = guarded::read_some(ip, &mut bytes);
     let bytes = &bytes[..count];
-    if let Some((plan, faults)) = plans.by_address.get_mut(&ip).filter(|(plan, _)| bytes.starts_with(plan.bytes.bytes())) {
+    if let Some((plan, faults)) = plans
+        .by_address
+        .get_mut(&ip)
+        .filter(|(plan, _)| bytes.starts_with(plan.bytes.bytes()))
+    {
         *faults += 1;
-        return Some(Found { plan: *plan, address: ip, faults: *faults });
+        return Some(Found {
+            plan: *plan,
+            address: ip,
+            faults: *faults,
+        });
     }
 
     let instruction = first_instruction(bytes, ip);
     let mut plan = Plan {
-        bytes: MachineCode::new(instruction.map_or(bytes, |instruction| &bytes[..instruction.len()])),
-        store: instruction.map_or(Store::Unsupported, |instruction| store::analyze(&instruction)),
+        bytes: MachineCode::new(
+            instruction.map_or(bytes, |instruction| &bytes[..instruction.len()]),
+        ),
+        store: instruction.map_or(Store::Unsupported, |instruction| {
+            store::analyze(&instruction)
+        }),
         copy: 0,
     };
     match plan.store {
@@ -92,16 +108,26 @@ pub fn at(ip: usize) -> Option<Found> {
         plans.by_address.clear();
     }
     plans.by_address.insert(ip, (plan, 1));
-    Some(Found { plan, address: ip, faults: 1 })
+    Some(Found {
+        plan,
+        address: ip,
+        faults: 1,
+    })
 }
 
 /// What is done once for a fault, and not for a diverted store.
 pub fn after_fault(found: &Found) {
-    let Some(mut state) = memory::lock_if_possible() else { return };
+    let Some(mut state) = memory::lock_if_possible() else {
+        return;
+    };
     state.catch_up_engine();
     let options = settings::options();
     let is_divertible = matches!(found.plan.store, Store::Operand(_) | Store::String { .. });
-    if options.patch_sites && found.faults == options.patch_after && is_divertible && may_patch(&state, found.address) {
+    if options.patch_sites
+        && found.faults == options.patch_after
+        && is_divertible
+        && may_patch(&state, found.address)
+    {
         CODE.lock().divert_store(found.address, &found.plan);
     }
 }
@@ -113,7 +139,9 @@ fn may_patch(state: &State, address: usize) -> bool {
     });
     let is_read_only = || {
         let mapping = maps::find(address).ok().flatten();
-        mapping.is_some_and(|mapping| mapping.protection == libc::PROT_READ | libc::PROT_EXEC && !mapping.is_shared)
+        mapping.is_some_and(|mapping| {
+            mapping.protection == libc::PROT_READ | libc::PROT_EXEC && !mapping.is_shared
+        })
     };
     let is_traced = || sys::status_field(process::id(), "TracerPid").is_some_and(|pid| pid != "0");
     is_in_module && is_read_only() && !is_traced()

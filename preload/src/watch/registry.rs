@@ -45,7 +45,9 @@ impl Variables {
 
     #[inline]
     pub fn get(&mut self, key: VariableKey) -> &mut Variable {
-        self.slots[key as usize].as_mut().expect("the key is in use")
+        self.slots[key as usize]
+            .as_mut()
+            .expect("the key is in use")
     }
 
     pub fn key_of(&self, id: &Id) -> Option<VariableKey> {
@@ -53,7 +55,11 @@ impl Variables {
     }
 
     pub fn keys(&self) -> Vec<VariableKey> {
-        self.slots.iter().flatten().map(|variable| variable.key).collect()
+        self.slots
+            .iter()
+            .flatten()
+            .map(|variable| variable.key)
+            .collect()
     }
 
     fn insert(&mut self, mut variable: Variable) -> VariableKey {
@@ -81,7 +87,16 @@ impl Variables {
         if self.random == 0 {
             self.random = u128::from(sys::now_ns()) << 32 | u128::from(sys::getpid());
             // SAFETY: the kernel fills the number.
-            unsafe { sys::raw(libc::SYS_getrandom, &[&raw mut self.random as usize, 16, libc::GRND_NONBLOCK as usize]) };
+            unsafe {
+                sys::raw(
+                    libc::SYS_getrandom,
+                    &[
+                        &raw mut self.random as usize,
+                        16,
+                        libc::GRND_NONBLOCK as usize,
+                    ],
+                )
+            };
         }
         self.random = self.random.wrapping_add(ODD);
         let mixed = (self.random ^ self.random >> 64).wrapping_mul(ODD);
@@ -100,7 +115,10 @@ impl State {
     /// Whether a variable of this size can be added. A refusal is reported.
     pub fn has_room_for(&mut self, name: &str, size: usize) -> bool {
         let message = if size > LARGEST_VARIABLE {
-            format!("{name} is not watched: it is larger than {} GiB", LARGEST_VARIABLE >> 30)
+            format!(
+                "{name} is not watched: it is larger than {} GiB",
+                LARGEST_VARIABLE >> 30
+            )
         } else if self.watches.variables.by_id.len() >= MOST_VARIABLES {
             format!("{MOST_VARIABLES} variables are watched; no more are added until some end")
         } else {
@@ -112,7 +130,8 @@ impl State {
 
     /// Starts to watch a variable where it lies. `place` is where the program asked for it.
     pub fn watch(&mut self, variable: Variable, place: Option<Place>) -> Option<VariableKey> {
-        self.has_room_for(&variable.name, variable.range.len()).then_some(())?;
+        self.has_room_for(&variable.name, variable.range.len())
+            .then_some(())?;
         let key = self.watches.variables.insert(variable);
         self.attach(key);
         let variable = self.watches.variables.get(key);
@@ -121,7 +140,8 @@ impl State {
         for piece in table::pieces(variable.range.clone()) {
             let bytes = &mut bytes[..piece.len()];
             if memory::read(piece.start, bytes).is_ok() && !is_zero(bytes) {
-                variable.shadow[piece.start - variable.range.start..][..bytes.len()].copy_from_slice(bytes);
+                variable.shadow[piece.start - variable.range.start..][..bytes.len()]
+                    .copy_from_slice(bytes);
             }
         }
         variable.checksum = checksum::of(&variable.shadow);
@@ -133,14 +153,19 @@ impl State {
     /// Protects the pages under these sorted ranges in as few regions as it can, ahead of their watches.
     pub fn adopt_together(&mut self, ranges: impl Iterator<Item = Range<usize>>) {
         let mut joined: Vec<Range<usize>> = Vec::new();
-        for pages in ranges.filter(|range| range.len() <= LARGEST_VARIABLE).map(|range| sys::pages_around(&range)) {
+        for pages in ranges
+            .filter(|range| range.len() <= LARGEST_VARIABLE)
+            .map(|range| sys::pages_around(&range))
+        {
             match joined.last_mut() {
                 Some(last) if last.end >= pages.start => last.end = last.end.max(pages.end),
                 _ => joined.push(pages),
             }
         }
         if activation::activate(self) {
-            joined.iter().for_each(|pages| _ = self.watches.pages.adopt(pages));
+            joined
+                .iter()
+                .for_each(|pages| _ = self.watches.pages.adopt(pages));
         }
     }
 
@@ -148,7 +173,11 @@ impl State {
     pub fn attach(&mut self, key: VariableKey) {
         let reach = self.watches.variables.get(key).reach.clone();
         let adopted = match activation::activate(self) {
-            true => self.watches.pages.adopt(&reach).map_err(|refusal| refusal.to_string()),
+            true => self
+                .watches
+                .pages
+                .adopt(&reach)
+                .map_err(|refusal| refusal.to_string()),
             false => Err("this process cannot be given write protection".into()),
         };
         for piece in table::pieces(reach) {
@@ -167,14 +196,18 @@ impl State {
 
     pub fn catch_up_engine(&mut self) {
         if let Some(error) = self.watches.pages.catch_up() {
-            self.recorder.diagnose("engine_fallback", format!("userfaultfd has failed ({error}), so mprotect is used"));
+            self.recorder.diagnose(
+                "engine_fallback",
+                format!("userfaultfd has failed ({error}), so mprotect is used"),
+            );
         }
     }
 
     fn mark_inexact(&mut self, key: VariableKey, why: &str) {
         self.watches.variables.inexact.insert(key);
         let name = &self.watches.variables.get(key).name;
-        let message = format!("writes to {name} are found only by comparison, when its watch ends: {why}");
+        let message =
+            format!("writes to {name} are found only by comparison, when its watch ends: {why}");
         self.recorder.diagnose("watch_inexact", message);
     }
 
@@ -198,7 +231,9 @@ impl State {
                 pages.drop_spans(page);
             }
         }
-        for (run, is_needed) in runs(&reach, |page, entry| entry.has(IN_ARENA) || pages.spans(page).is_some()) {
+        for (run, is_needed) in runs(&reach, |page, entry| {
+            entry.has(IN_ARENA) || pages.spans(page).is_some()
+        }) {
             if !is_needed {
                 pages.release(&run);
             }
@@ -210,7 +245,10 @@ impl State {
     pub fn announce_all_ends(&mut self) {
         for key in self.watches.variables.keys() {
             self.compare_variable(key, &(0..usize::MAX), &mut Cause::diff(0));
-            self.watches.variables.get(key).announce_end(&mut self.recorder);
+            self.watches
+                .variables
+                .get(key)
+                .announce_end(&mut self.recorder);
         }
     }
 
@@ -218,9 +256,18 @@ impl State {
     pub fn variables_in(&mut self, range: &Range<usize>) -> Vec<VariableKey> {
         let (pages, variables) = (&self.watches.pages, &mut self.watches.variables);
         let mut keys: Vec<_> = variables.inexact.iter().copied().collect();
-        for piece in pages.regions_in(range).into_iter().flat_map(|region| table::pieces(region.range)) {
+        for piece in pages
+            .regions_in(range)
+            .into_iter()
+            .flat_map(|region| table::pieces(region.range))
+        {
             let start = piece.start % PAGE;
-            keys.extend(pages.spans(piece.start).into_iter().flat_map(|spans| spans.over(start..start + piece.len())));
+            keys.extend(
+                pages
+                    .spans(piece.start)
+                    .into_iter()
+                    .flat_map(|spans| spans.over(start..start + piece.len())),
+            );
         }
         keys.sort_unstable();
         keys.dedup();
@@ -231,7 +278,8 @@ impl State {
     /// Makes these pages ordinary memory, and returns the variables that must be attached or ended.
     pub fn lift(&mut self, pages: &Range<usize>) -> Vec<VariableKey> {
         let keys = self.variables_in(pages);
-        keys.iter().for_each(|&key| self.compare_variable(key, pages, &mut Cause::diff(0)));
+        keys.iter()
+            .for_each(|&key| self.compare_variable(key, pages, &mut Cause::diff(0)));
         self.watches.pages.release(pages);
         keys
     }
@@ -240,7 +288,9 @@ impl State {
     pub fn surrender(&mut self, range: &Range<usize>, why: &str) {
         for (pages, ()) in runs(range, |_, _| ()) {
             self.watches.blocks.disown(&pages);
-            self.lift(&pages).into_iter().for_each(|key| self.mark_inexact(key, why));
+            self.lift(&pages)
+                .into_iter()
+                .for_each(|key| self.mark_inexact(key, why));
         }
     }
 }

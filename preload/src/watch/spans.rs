@@ -25,7 +25,15 @@ impl Spans {
         if self.0.is_empty() {
             self.0.reserve_exact(1);
         }
-        self.0.insert(at, Span { start, end, reach: end, key });
+        self.0.insert(
+            at,
+            Span {
+                start,
+                end,
+                reach: end,
+                key,
+            },
+        );
         self.measure_from(at);
     }
 
@@ -53,7 +61,9 @@ impl Spans {
         let (start, end) = (range.start as u16, range.end as u16);
         let candidates = &self.0[self.0.partition_point(|span| span.reach <= start)..];
         let begun = candidates.iter().take_while(move |span| span.start < end);
-        begun.filter(move |span| span.end > start).map(|span| span.key)
+        begun
+            .filter(move |span| span.end > start)
+            .map(|span| span.key)
     }
 }
 
@@ -78,7 +88,9 @@ mod tests {
             let store = range(64);
             let mut found: Vec<_> = spans.over(store.clone()).collect();
             found.sort_unstable();
-            let wanted = model.iter().filter(|(span, _)| span.start < store.end && store.start < span.end);
+            let wanted = model
+                .iter()
+                .filter(|(span, _)| span.start < store.end && store.start < span.end);
             assert_eq!(found, wanted.map(|(_, key)| *key).collect::<Vec<_>>());
         }
     }

@@ -15,12 +15,15 @@ use crate::{recorder, settings, state};
 pub type File<'a> = LazyCell<Option<Binary>, Box<dyn FnOnce() -> Option<Binary> + 'a>>;
 
 /// The specs that the executable has answered, so that no library is asked.
-static IS_SETTLED: [AtomicBool; MAX_WATCH_SPECS] = [const { AtomicBool::new(false) }; MAX_WATCH_SPECS];
+static IS_SETTLED: [AtomicBool; MAX_WATCH_SPECS] =
+    [const { AtomicBool::new(false) }; MAX_WATCH_SPECS];
 
 /// Whether `--track-all` takes in this module.
 pub fn tracks_all_of(module: &Module) -> bool {
     let options = settings::options();
-    options.track_all && (module.is_executable || !options.files_scope.is_all() && !is_system_library(module.path()))
+    options.track_all
+        && (module.is_executable
+            || !options.files_scope.is_all() && !is_system_library(module.path()))
 }
 
 /// `libfoo.so` also means `libfoo.so.1`, and a path means the file at its end.
@@ -35,12 +38,24 @@ pub fn watch_globals(module: &Module, file: &File) {
     let settings = settings::started();
     let (options, mut found) = (&settings.options, Vec::new());
     for (index, spec) in options.watch.iter().enumerate() {
-        let WatchTarget::Global { library, name, path } = &spec.target else { continue };
+        let WatchTarget::Global {
+            library,
+            name,
+            path,
+        } = &spec.target
+        else {
+            continue;
+        };
         let is_asked = match library {
             Some(library) => is_called(module, library),
-            None => module.is_executable || !name.is_glob() && !IS_SETTLED[index].load(Ordering::Relaxed),
+            None => {
+                module.is_executable
+                    || !name.is_glob() && !IS_SETTLED[index].load(Ordering::Relaxed)
+            }
         };
-        let Some(binary) = is_asked.then(|| file.as_ref()).flatten() else { continue };
+        let Some(binary) = is_asked.then(|| file.as_ref()).flatten() else {
+            continue;
+        };
         match binary.globals(name, path, &options.files_scope) {
             Ok(globals) if globals.is_empty() => continue,
             Ok(globals) => found.extend(globals),
@@ -63,18 +78,33 @@ pub fn watch_globals(module: &Module, file: &File) {
 }
 
 fn watch_all(module: &Module, globals: Vec<Global>) {
-    let executable = state::lock().recorder.modules().first().filter(|_| !module.is_executable).cloned();
+    let executable = state::lock()
+        .recorder
+        .modules()
+        .first()
+        .filter(|_| !module.is_executable)
+        .cloned();
     let executable = executable.and_then(|executable| Some((executable.open()?, executable)));
     let mut variables = Vec::new();
     for global in globals {
         if global.thread_local {
-            recorder::diagnose("watch_refused", format!("{} is not watched: it is thread-local", global.name));
+            recorder::diagnose(
+                "watch_refused",
+                format!("{} is not watched: it is thread-local", global.name),
+            );
             continue;
         }
-        let moved = executable.as_ref().and_then(|(binary, executable)| Some((binary.copy_of(&global)?.address, executable)));
+        let moved = executable
+            .as_ref()
+            .and_then(|(binary, executable)| Some((binary.copy_of(&global)?.address, executable)));
         let (address, home) = moved.unwrap_or((global.address, module));
         let range = home.in_memory(&(address..address + global.size));
-        variables.push(Variable::new(global.name.into(), WatchKind::Global, range, Tuning::of_process()));
+        variables.push(Variable::new(
+            global.name.into(),
+            WatchKind::Global,
+            range,
+            Tuning::of_process(),
+        ));
     }
     variables.sort_by_key(|variable| (variable.range.start, variable.range.end));
     variables.dedup_by_key(|variable| variable.range.clone());
@@ -82,8 +112,13 @@ fn watch_all(module: &Module, globals: Vec<Global>) {
     let state = &mut *state::lock();
     state.adopt_together(variables.iter().map(|variable| variable.range.clone()));
     for variable in variables {
-        let is_same = |other: &mut Variable| other.range == variable.range && other.kind == WatchKind::Global;
-        if !state.variables_in(&variable.range).into_iter().any(|key| is_same(state.watches.variables.get(key))) {
+        let is_same =
+            |other: &mut Variable| other.range == variable.range && other.kind == WatchKind::Global;
+        if !state
+            .variables_in(&variable.range)
+            .into_iter()
+            .any(|key| is_same(state.watches.variables.get(key)))
+        {
             state.watch(variable, None);
         }
     }

@@ -20,19 +20,36 @@ pub struct Step {
 /// Opens the page at `address` for the instruction at `ip`. Returns whether the thread is to step.
 pub fn begin(address: usize, ip: usize, mask: u64) -> Result<bool, Info> {
     let denied = Info::denied(address);
-    let (thread, mut state) = local::get().thread.get().zip(memory::lock_if_possible()).ok_or(denied)?;
-    let Some(entry) = table::entry(address) else { return Ok(false) };
-    let mut step = thread.stepping.get().unwrap_or(Step { pages: [0; MOST_PAGES], count: 0, ip, mask });
+    let (thread, mut state) = local::get()
+        .thread
+        .get()
+        .zip(memory::lock_if_possible())
+        .ok_or(denied)?;
+    let Some(entry) = table::entry(address) else {
+        return Ok(false);
+    };
+    let mut step = thread.stepping.get().unwrap_or(Step {
+        pages: [0; MOST_PAGES],
+        count: 0,
+        ip,
+        mask,
+    });
     let page = sys::page_down(address);
     if step.pages[..step.count].contains(&page) {
         return Ok(true);
     }
-    *step.pages.get_mut(step.count).filter(|_| entry.is_writable()).ok_or(denied)? = page;
+    *step
+        .pages
+        .get_mut(step.count)
+        .filter(|_| entry.is_writable())
+        .ok_or(denied)? = page;
     step.count += 1;
     thread.stepping.set(Some(step));
     state.watches.pages.open(&(page..page + PAGE));
     let place = state.recorder.describe(ip);
-    let message = format!("the instruction at {place} cannot be replayed; what changes on its page meanwhile is logged as diff");
+    let message = format!(
+        "the instruction at {place} cannot be replayed; what changes on its page meanwhile is logged as diff"
+    );
     state.recorder.diagnose("replay_unsupported", message);
     Ok(true)
 }

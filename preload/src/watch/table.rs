@@ -15,7 +15,8 @@ const LEAF_SPAN: usize = 1 << 30;
 const LEAF_PAGES: usize = LEAF_SPAN / PAGE;
 const LEAVES: usize = (1 << 47) / LEAF_SPAN;
 
-static ROOT: [AtomicPtr<[Slot; LEAF_PAGES]>; LEAVES] = [const { AtomicPtr::new(null_mut()) }; LEAVES];
+static ROOT: [AtomicPtr<[Slot; LEAF_PAGES]>; LEAVES] =
+    [const { AtomicPtr::new(null_mut()) }; LEAVES];
 /// How many watched pages have each index. Patched stores read it.
 static FILTER: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; 1 << 16];
 static RELEASES: AtomicU64 = AtomicU64::new(0);
@@ -80,12 +81,20 @@ pub fn entry(address: usize) -> Option<Entry> {
 
 /// The watched pages that `range` touches.
 pub fn pages_in(range: &Range<usize>) -> impl Iterator<Item = (usize, Entry)> + use<> {
-    let end = if range.is_empty() { 0 } else { range.end.min(LEAVES * LEAF_SPAN) };
+    let end = if range.is_empty() {
+        0
+    } else {
+        range.end.min(LEAVES * LEAF_SPAN)
+    };
     let mut next = sys::page_down(range.start);
     std::iter::from_fn(move || {
         while next < end {
             let page = next;
-            next = if slot(page).is_some() { page + PAGE } else { (page + 1).next_multiple_of(LEAF_SPAN) };
+            next = if slot(page).is_some() {
+                page + PAGE
+            } else {
+                (page + 1).next_multiple_of(LEAF_SPAN)
+            };
             if let Some(entry) = entry(page) {
                 return Some((page, entry));
             }
@@ -101,9 +110,14 @@ pub fn touches(range: &Range<usize>) -> bool {
 
 /// Makes room for the entries of `range`, so that [`set`] cannot fail.
 pub fn reserve(range: &Range<usize>) -> Result<(), Errno> {
-    let leaves = ROOT.get(range.start / LEAF_SPAN..range.end.div_ceil(LEAF_SPAN)).ok_or(Errno(libc::EINVAL))?;
+    let leaves = ROOT
+        .get(range.start / LEAF_SPAN..range.end.div_ceil(LEAF_SPAN))
+        .ok_or(Errno(libc::EINVAL))?;
     for leaf in leaves.iter().filter(|leaf| leaf.load(Relaxed).is_null()) {
-        leaf.store(sys::map(size_of::<[Slot; LEAF_PAGES]>())? as *mut _, Release);
+        leaf.store(
+            sys::map(size_of::<[Slot; LEAF_PAGES]>())? as *mut _,
+            Release,
+        );
     }
     Ok(())
 }
@@ -118,7 +132,10 @@ pub fn set(page: usize, entry: Option<Entry>) {
     match count.load(Relaxed) {
         // It has lost count.
         u8::MAX => {}
-        pages => count.store(pages + u8::from(entry.is_some()) - u8::from(was_watched), Release),
+        pages => count.store(
+            pages + u8::from(entry.is_some()) - u8::from(was_watched),
+            Release,
+        ),
     }
 }
 
@@ -128,7 +145,9 @@ pub fn mark_touched(address: usize, entry: Entry) {
     if !entry.has(TOUCHED)
         && let Some(slot) = slot(address)
     {
-        let _ = slot.entry.compare_exchange(entry.0, entry.0 | TOUCHED, Relaxed, Relaxed);
+        let _ = slot
+            .entry
+            .compare_exchange(entry.0, entry.0 | TOUCHED, Relaxed, Relaxed);
     }
 }
 

@@ -100,8 +100,16 @@ impl Variable {
     pub fn announce(&mut self, recorder: &mut Recorder, stack: StackKey) {
         (self.announced_in, self.logged, self.skipped, self.countdown) = (recorder.epoch, 0, 0, 0);
         recorder.announce_modules();
-        for (index, part) in self.shadow.chunks(PAGE).enumerate().filter(|(_, part)| !is_zero(part)) {
-            recorder.emit(Body::SnapshotPart { offset: (index * PAGE) as u64, bytes: part.to_vec() });
+        for (index, part) in self
+            .shadow
+            .chunks(PAGE)
+            .enumerate()
+            .filter(|(_, part)| !is_zero(part))
+        {
+            recorder.emit(Body::SnapshotPart {
+                offset: (index * PAGE) as u64,
+                bytes: part.to_vec(),
+            });
         }
         recorder.emit(Body::WatchStart(WatchStart {
             key: self.key,
@@ -123,12 +131,20 @@ impl Variable {
     }
 
     pub fn announce_sql_names(&self, recorder: &mut Recorder) {
-        recorder.emit(Body::WatchSqlNames { key: self.key, names: self.sql_names.clone() });
+        recorder.emit(Body::WatchSqlNames {
+            key: self.key,
+            names: self.sql_names.clone(),
+        });
     }
 
     pub fn announce_end(&mut self, recorder: &mut Recorder) {
         if std::mem::take(&mut self.announced_in) == recorder.epoch {
-            recorder.emit(Body::WatchEnd { key: self.key, writes: self.logged, skipped: self.skipped, checksum: self.checksum });
+            recorder.emit(Body::WatchEnd {
+                key: self.key,
+                writes: self.logged,
+                skipped: self.skipped,
+                checksum: self.checksum,
+            });
         }
     }
 
@@ -136,9 +152,17 @@ impl Variable {
     #[inline]
     pub fn admits_write(&mut self) -> bool {
         let is_due = self.countdown == 0;
-        self.countdown = if is_due { self.tuning.sample } else { self.countdown } - 1;
+        self.countdown = if is_due {
+            self.tuning.sample
+        } else {
+            self.countdown
+        } - 1;
         let is_admitted = is_due && self.logged < self.tuning.max_events;
-        *(if is_admitted { &mut self.logged } else { &mut self.skipped }) += 1;
+        *(if is_admitted {
+            &mut self.logged
+        } else {
+            &mut self.skipped
+        }) += 1;
         is_admitted
     }
 }

@@ -119,7 +119,13 @@ pub fn return_address() -> usize {
 /// `code` holds `operand.copy` and a [`RETURN`]; `target` has room for the operand and is aligned as
 /// the original address is; `vectors` are the calling thread's.
 #[inline]
-pub unsafe fn run(operand: &Operand, code: usize, target: usize, registers: &mut Registers, vectors: Vectors) {
+pub unsafe fn run(
+    operand: &Operand,
+    code: usize,
+    target: usize,
+    registers: &mut Registers,
+    vectors: Vectors,
+) {
     let pointer = usize::from(operand.pointer);
     let target = target.wrapping_add_signed(-operand.displacement(registers));
     let kept_pointer = std::mem::replace(&mut registers.general[pointer], target);
@@ -129,7 +135,11 @@ pub unsafe fn run(operand: &Operand, code: usize, target: usize, registers: &mut
     }
     let (frame, features, xmm) = match vectors {
         _ if !operand.uses_vectors => (0, 0, std::ptr::null()),
-        Vectors::Frame(frame) => (frame.address(), frame.features() & STORE_FEATURES, std::ptr::null()),
+        Vectors::Frame(frame) => (
+            frame.address(),
+            frame.features() & STORE_FEATURES,
+            std::ptr::null(),
+        ),
         Vectors::Live(xmm) => (0, 0, xmm),
     };
     // SAFETY: the caller's promise. The routine keeps the registers that the C ABI asks it to.

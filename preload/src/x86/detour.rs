@@ -141,7 +141,10 @@ pub fn write_entry(code: &mut Assembler, hook: usize) {
 }
 
 fn ends_the_path(instruction: &Instruction) -> bool {
-    !matches!(instruction.flow_control(), FlowControl::Next | FlowControl::ConditionalBranch)
+    !matches!(
+        instruction.flow_control(),
+        FlowControl::Next | FlowControl::ConditionalBranch
+    )
 }
 
 /// The first instructions of `function` that a jump can replace. That is only the very first when the
@@ -161,7 +164,9 @@ pub fn prologue(function: &[u8], address: usize, may_be_running: bool) -> Option
         }
     }
     let inside = address as u64 + 1..(address + len) as u64;
-    let is_entered_midway = || instructions(function, address).any(|found| inside.contains(&found.near_branch_target()));
+    let is_entered_midway = || {
+        instructions(function, address).any(|found| inside.contains(&found.near_branch_target()))
+    };
     if moved.len() > 1 && (may_be_running || len < JUMP_LEN || is_entered_midway()) {
         moved.truncate(1);
     }
@@ -199,9 +204,15 @@ mod tests {
     #[test]
     fn a_prologue_is_whole_instructions_that_no_branch_enters() {
         // push rbp; mov rbp, rsp; sub rsp, 16; ret
-        assert_eq!(moved_bytes(&[0x55, 0x48, 0x89, 0xe5, 0x48, 0x83, 0xec, 0x10, 0xc3]), Some(8));
+        assert_eq!(
+            moved_bytes(&[0x55, 0x48, 0x89, 0xe5, 0x48, 0x83, 0xec, 0x10, 0xc3]),
+            Some(8)
+        );
         // xor eax, eax; again: add rax, 1; jmp again
-        assert_eq!(moved_bytes(&[0x31, 0xc0, 0x48, 0x83, 0xc0, 1, 0xeb, 0xfa]), Some(2));
+        assert_eq!(
+            moved_bytes(&[0x31, 0xc0, 0x48, 0x83, 0xc0, 1, 0xeb, 0xfa]),
+            Some(2)
+        );
         // xor eax, eax; ret
         assert_eq!(moved_bytes(&[0x31, 0xc0, 0xc3]), Some(2));
         assert_eq!(moved_bytes(&[0xcc, 0x90, 0x90, 0x90, 0x90]), None);

@@ -182,7 +182,9 @@ pub fn is_trap(ip: usize) -> bool {
 pub fn finish_leaving(registers: &mut Registers) {
     let tail = TAIL.load(Ordering::Acquire);
     let last_steps = address(memwatch_gate_leaving)..address(memwatch_gate_end);
-    if last_steps.contains(&registers.ip) || (tail != 0 && (tail..tail + TAIL_BYTES).contains(&registers.ip)) {
+    if last_steps.contains(&registers.ip)
+        || (tail != 0 && (tail..tail + TAIL_BYTES).contains(&registers.ip))
+    {
         // SAFETY: the gate has finished with the frame.
         let frame = unsafe { &*local::get().frame.get() };
         registers.general[RCX] = frame.general[RCX];

@@ -60,7 +60,11 @@ pub fn candidates(site: usize, code: &[u8], len: usize) -> Vec<Jump> {
             let free = len - prefixes - 1;
             let mut offset = [0; 4];
             offset[free..].copy_from_slice(code.get(len..prefixes + JUMP_LEN)?);
-            Some(reach(prefixes, i32::from_le_bytes(offset).into(), 1 << (8 * free)))
+            Some(reach(
+                prefixes,
+                i32::from_le_bytes(offset).into(),
+                1 << (8 * free),
+            ))
         })
         .filter(|jump| !jump.targets.is_empty())
         .collect()

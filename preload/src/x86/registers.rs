@@ -142,7 +142,11 @@ impl Address {
             .wrapping_add(value(self.index).wrapping_mul(self.scale.into()))
             .wrapping_add(self.displacement)
             .wrapping_add(if self.relative { registers.ip } else { 0 });
-        let offset = if self.is_32_bit { offset as u32 as usize } else { offset };
+        let offset = if self.is_32_bit {
+            offset as u32 as usize
+        } else {
+            offset
+        };
         offset.wrapping_add(self.segment.base())
     }
 }

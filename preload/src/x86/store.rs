@@ -129,7 +129,11 @@ impl Scatter {
     }
 
     /// The number, address and bytes of each element that is still to be stored, in order.
-    pub fn elements(&self, registers: &Registers, image: &mut Image) -> Vec<(usize, usize, [u8; 8])> {
+    pub fn elements(
+        &self,
+        registers: &Registers,
+        image: &mut Image,
+    ) -> Vec<(usize, usize, [u8; 8])> {
         let (indices, values) = (image.zmm(self.indices), image.zmm(self.values));
         let mask = image.mask(self.mask);
         let lane = |vector: &[u8; 64], number: usize, width: usize| {
@@ -144,7 +148,11 @@ impl Scatter {
                 let unused = 64 - 8 * self.index_width;
                 let index = isize::from_le_bytes(lane(&indices, number, self.index_width));
                 let offset = (index << unused >> unused).wrapping_mul(self.address.scale.into());
-                (number, base.wrapping_add_signed(offset), lane(&values, number, self.width))
+                (
+                    number,
+                    base.wrapping_add_signed(offset),
+                    lane(&values, number, self.width),
+                )
             })
             .collect()
     }
@@ -183,7 +191,9 @@ fn string(instruction: &Instruction) -> Option<Store> {
         (OpKind::MemoryESRDI, OpKind::MemorySegRSI) => {
             Some(Address::in_register(RSI, instruction.memory_segment()))
         }
-        (OpKind::MemoryESRDI, OpKind::Register) if instruction.op1_register() != Register::DX => None,
+        (OpKind::MemoryESRDI, OpKind::Register) if instruction.op1_register() != Register::DX => {
+            None
+        }
         _ => return None,
     };
     Some(Store::String {
@@ -261,7 +271,10 @@ fn operand(instruction: &Instruction, info: &InstructionInfo) -> Option<Operand>
     let mut encoder = Encoder::new(64);
     encoder.encode(&copy, 0).ok()?;
 
-    let tests_bit = matches!(instruction.mnemonic(), Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc);
+    let tests_bit = matches!(
+        instruction.mnemonic(),
+        Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc
+    );
     Some(Operand {
         address,
         size,
@@ -296,7 +309,9 @@ fn point_at(copy: &mut Instruction, pointer: usize) -> Option<()> {
 fn same_width(model: Register, number: usize) -> Option<Register> {
     Register::values().find(|&register| {
         let is_high_byte = (Register::AH..=Register::BH).contains(&register);
-        general_number(register) == Some(number as u8) && register.size() == model.size() && !is_high_byte
+        general_number(register) == Some(number as u8)
+            && register.size() == model.size()
+            && !is_high_byte
     })
 }
 

@@ -107,7 +107,12 @@ fn is_plain_operand(instruction: &Instruction) -> bool {
 
 /// The stub for an instruction that stores to its memory operand, or for a string store. It enters the gate
 /// only when the byte for that address in `filter` is not zero.
-pub fn for_store(code: &mut Assembler, instruction: &Instruction, filter: usize, site: usize) -> Option<Layout> {
+pub fn for_store(
+    code: &mut Assembler,
+    instruction: &Instruction,
+    filter: usize,
+    site: usize,
+) -> Option<Layout> {
     let mut layout = Layout::default();
     let start = code.here();
     borrow_registers(code);

@@ -41,7 +41,9 @@ fn number_set_by(instruction: &Instruction) -> Option<u32> {
     match (instruction.mnemonic(), instruction.op1_kind()) {
         (Mnemonic::Xor, OpKind::Register) if instruction.op1_register() == target => Some(0),
         (Mnemonic::Mov, OpKind::Immediate32 | OpKind::Immediate32to64 | OpKind::Immediate64) => {
-            u32::try_from(instruction.immediate(1)).ok().filter(|&number| number < 1024)
+            u32::try_from(instruction.immediate(1))
+                .ok()
+                .filter(|&number| number < 1024)
         }
         _ => None,
     }
@@ -52,7 +54,9 @@ fn site(address: usize, before: Option<&Instruction>) -> SyscallSite {
         address,
         number: before.and_then(number_set_by),
         follows_setup: before.is_some_and(|before| {
-            before.code() == Code::Mov_r32_imm32 && before.len() == SETUP_LEN && number_set_by(before).is_some()
+            before.code() == Code::Mov_r32_imm32
+                && before.len() == SETUP_LEN
+                && number_set_by(before).is_some()
         }),
     }
 }
@@ -84,11 +88,14 @@ fn in_uncharted(code: &[u8], address: usize, at: usize, trust: Uncharted) -> Opt
         (path.last()?.ip() as usize == address + at).then_some(path)
     };
     let first = at.saturating_sub(LEAD_IN);
-    let paths: Vec<_> = (first..at.min(first + 8)).map(path_from).collect::<Option<_>>()?;
+    let paths: Vec<_> = (first..at.min(first + 8))
+        .map(path_from)
+        .collect::<Option<_>>()?;
     let mut recent = paths.first()?.iter().rev().skip(1).take(8);
     let before = recent.clone().next();
     let plausible = recent.clone().all(|instruction| !instruction.is_invalid())
-        && (trust == Uncharted::Code || recent.any(|instruction| number_set_by(instruction).is_some()));
+        && (trust == Uncharted::Code
+            || recent.any(|instruction| number_set_by(instruction).is_some()));
     plausible.then(|| site(address + at, before))
 }
 
@@ -106,15 +113,22 @@ pub fn find(
         if at < decoded_to {
             continue;
         }
-        let function = function_before(address + at)
-            .filter(|function| function.start >= address && address + at < function.end + PAST_FUNCTION);
+        let function = function_before(address + at).filter(|function| {
+            function.start >= address && address + at < function.end + PAST_FUNCTION
+        });
         let Some(function) = function else {
             sites.extend(in_uncharted(code, address, at, trust));
             continue;
         };
-        let end = (function.end - address).max(at + SYSCALL_LEN).min(code.len());
+        let end = (function.end - address)
+            .max(at + SYSCALL_LEN)
+            .min(code.len());
         let found = in_function(&code[function.start - address..end], function.start);
-        sites.extend(found.into_iter().filter(|site| site.address >= address + at));
+        sites.extend(
+            found
+                .into_iter()
+                .filter(|site| site.address >= address + at),
+        );
         decoded_to = end;
     }
     sites
@@ -135,8 +149,13 @@ mod tests {
     #[test]
     fn bytes_inside_another_instruction_are_no_site() {
         // mov ecx, 0x050f; mov eax, 59; syscall; xor eax, eax; syscall
-        let code = [0xb9, 0x0f, 0x05, 0, 0, 0xb8, 59, 0, 0, 0, 0x0f, 0x05, 0x31, 0xc0, 0x0f, 0x05];
-        assert_eq!(numbers(&code, true), [(10, Some(59), true), (14, Some(0), false)]);
+        let code = [
+            0xb9, 0x0f, 0x05, 0, 0, 0xb8, 59, 0, 0, 0, 0x0f, 0x05, 0x31, 0xc0, 0x0f, 0x05,
+        ];
+        assert_eq!(
+            numbers(&code, true),
+            [(10, Some(59), true), (14, Some(0), false)]
+        );
     }
 
     #[test]

@@ -85,7 +85,9 @@ impl Image<'_> {
             SSE => XMM_AT,
             _ => (self.offset_of)(feature),
         };
-        self.bytes.get_mut(start + at..start + at + len).filter(|_| in_use)
+        self.bytes
+            .get_mut(start + at..start + at + len)
+            .filter(|_| in_use)
     }
 
     fn copy_part(&mut self, feature: u32, number: usize, into: &mut [u8]) {

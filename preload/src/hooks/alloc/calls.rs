@@ -33,22 +33,48 @@ fn answer(call: &mut Call, result: usize) -> Flow {
 }
 
 fn size_of_request<const SIZE: usize, const COUNT: usize>(call: &Call) -> Option<usize> {
-    call.arg(SIZE).checked_mul(if COUNT == NONE { 1 } else { call.arg(COUNT) })
+    call.arg(SIZE)
+        .checked_mul(if COUNT == NONE { 1 } else { call.arg(COUNT) })
 }
 
-fn new_block(state: &mut State, name: Rc<str>, size: usize, alignment: usize, contents: &[u8], place: Place) -> Option<usize> {
-    let order = Order { name, kind: WatchKind::Heap, size, alignment, contents, tuning: Tuning::of_process() };
-    state.allocate(order, place).map(|variable| variable.range.start)
+fn new_block(
+    state: &mut State,
+    name: Rc<str>,
+    size: usize,
+    alignment: usize,
+    contents: &[u8],
+    place: Place,
+) -> Option<usize> {
+    let order = Order {
+        name,
+        kind: WatchKind::Heap,
+        size,
+        alignment,
+        contents,
+        tuning: Tuning::of_process(),
+    };
+    state
+        .allocate(order, place)
+        .map(|variable| variable.range.start)
 }
 
 /// `None` leaves the call to the allocator, with its own idea of what is an error.
 fn block_for_site(call: &Call, size: usize, alignment: usize) -> Option<usize> {
     let state = &mut *memory::lock_if_possible()?;
     let (name, place) = state.watched_site(call.place())?;
-    new_block(state, name, size, alignment.is_power_of_two().then_some(alignment)?, &[], place)
+    new_block(
+        state,
+        name,
+        size,
+        alignment.is_power_of_two().then_some(alignment)?,
+        &[],
+        place,
+    )
 }
 
-pub fn allocate<const SIZE: usize, const COUNT: usize, const ALIGNMENT: usize>(call: &mut Call) -> Flow {
+pub fn allocate<const SIZE: usize, const COUNT: usize, const ALIGNMENT: usize>(
+    call: &mut Call,
+) -> Flow {
     let block = size_of_request::<SIZE, COUNT>(call).and_then(|size| match ALIGNMENT {
         NONE => block_for_site(call, size, 1),
         PAGE_ALIGNED => block_for_site(call, sys::page_up(size), 1),
@@ -58,8 +84,17 @@ pub fn allocate<const SIZE: usize, const COUNT: usize, const ALIGNMENT: usize>(c
 }
 
 pub fn posix_memalign(call: &mut Call) -> Flow {
-    let block = (call.arg(1) >= size_of::<usize>()).then(|| block_for_site(call, call.arg(2), call.arg(1))).flatten();
-    let stored = block.and_then(|block| memory::store(call.arg(0), &block.to_ne_bytes(), &mut Cause::on_behalf_of(call.place())).ok());
+    let block = (call.arg(1) >= size_of::<usize>())
+        .then(|| block_for_site(call, call.arg(2), call.arg(1)))
+        .flatten();
+    let stored = block.and_then(|block| {
+        memory::store(
+            call.arg(0),
+            &block.to_ne_bytes(),
+            &mut Cause::on_behalf_of(call.place()),
+        )
+        .ok()
+    });
     stored.map_or(Flow::Pass, |()| answer(call, 0))
 }
 
@@ -70,10 +105,19 @@ fn live_block(call: &mut Call) -> Result<(Guard<State>, VariableKey), Flow> {
     match state.standing(call.arg(0)) {
         Standing::Live(key) => return Ok((state, key)),
         Standing::Foreign => {}
-        Standing::Stray => state.recorder.diagnose("invalid_free", format!("the call at {place} frees an address that is no block's start")),
+        Standing::Stray => state.recorder.diagnose(
+            "invalid_free",
+            format!("the call at {place} frees an address that is no block's start"),
+        ),
         Standing::Freed(key) => {
             let variable = state.watches.variables.get(key);
-            let (message, size) = (format!("the call at {place} frees a block of {} again", variable.name), variable.range.len());
+            let (message, size) = (
+                format!(
+                    "the call at {place} frees a block of {} again",
+                    variable.name
+                ),
+                variable.range.len(),
+            );
             state.recorder.diagnose("double_free", message);
             drop(state);
             // The allocator reacts as it would alone, to a block of its own.
@@ -96,15 +140,21 @@ pub fn release(call: &mut Call) -> Flow {
 }
 
 pub fn usable_size(call: &mut Call) -> Flow {
-    let Some(mut state) = memory::lock_if_possible() else { return answer(call, 0) };
+    let Some(mut state) = memory::lock_if_possible() else {
+        return answer(call, 0);
+    };
     match state.standing(call.arg(0)) {
-        Standing::Live(key) | Standing::Freed(key) => answer(call, state.watches.variables.get(key).range.len()),
+        Standing::Live(key) | Standing::Freed(key) => {
+            answer(call, state.watches.variables.get(key).range.len())
+        }
         Standing::Stray | Standing::Foreign => Flow::Pass,
     }
 }
 
 pub fn reallocate<const SIZE: usize, const COUNT: usize>(call: &mut Call) -> Flow {
-    let Some(size) = size_of_request::<SIZE, COUNT>(call) else { return Flow::Pass };
+    let Some(size) = size_of_request::<SIZE, COUNT>(call) else {
+        return Flow::Pass;
+    };
     if !super::takes_block(call) {
         return move_into_arena(call, size).map_or(Flow::Pass, |block| answer(call, block));
     }
@@ -115,11 +165,16 @@ pub fn reallocate<const SIZE: usize, const COUNT: usize>(call: &mut Call) -> Flo
     let old = state.watches.variables.get(key);
     let (name, mut contents) = (old.name.clone(), vec![0; old.range.len().min(size)]);
     let _ = memory::read(old.range.start, &mut contents);
-    let mut block = if size == 0 { Some(0) } else { new_block(&mut state, name, size, 1, &contents, call.place()) };
+    let mut block = if size == 0 {
+        Some(0)
+    } else {
+        new_block(&mut state, name, size, 1, &contents, call.place())
+    };
     if block.is_none() {
         drop(state);
         block = call_real(call, MALLOC, size).filter(|&block| block != 0);
-        let _ = block.map(|block| memory::store(block, &contents, &mut Cause::on_behalf_of(call.place())));
+        let _ = block
+            .map(|block| memory::store(block, &contents, &mut Cause::on_behalf_of(call.place())));
         state = crate::state::lock();
     }
     let Some(block) = block else {
@@ -135,9 +190,23 @@ fn move_into_arena(call: &Call, size: usize) -> Option<usize> {
     let old = call.arg(0);
     (size <= LARGEST_VARIABLE && (size != 0 || old == 0)).then_some(())?;
     let (name, place) = memory::lock_if_possible()?.watched_site(call.place())?;
-    let mut contents = vec![0; if old == 0 { 0 } else { call_real(call, USABLE_SIZE, old)?.min(size) }];
+    let mut contents = vec![
+        0;
+        if old == 0 {
+            0
+        } else {
+            call_real(call, USABLE_SIZE, old)?.min(size)
+        }
+    ];
     guarded::read(old, &mut contents).ok()?;
-    let block = new_block(&mut *memory::lock_if_possible()?, name, size, 1, &contents, place)?;
+    let block = new_block(
+        &mut *memory::lock_if_possible()?,
+        name,
+        size,
+        1,
+        &contents,
+        place,
+    )?;
     call_real(call, FREE, old);
     Some(block)
 }

@@ -31,7 +31,9 @@ static STATUS: AtomicU8 = AtomicU8::new(UNHOOKED);
 
 #[inline]
 fn may_be_watched_site(call: &Call) -> bool {
-    !is_nested() && (!sites::is_known_plain(call.return_address()) || tails::leads_to(call.place()).is_some())
+    !is_nested()
+        && (!sites::is_known_plain(call.return_address())
+            || tails::leads_to(call.place()).is_some())
 }
 
 #[inline]
@@ -44,7 +46,9 @@ fn resizes_watched(call: &Call) -> bool {
 }
 
 /// The numbers are the arguments that hold the size, a count by which to multiply it, and the alignment.
-const fn allocating<const SIZE: usize, const COUNT: usize, const ALIGNMENT: usize>(symbol: &'static str) -> Hook {
+const fn allocating<const SIZE: usize, const COUNT: usize, const ALIGNMENT: usize>(
+    symbol: &'static str,
+) -> Hook {
     Hook::new(symbol, allocate::<SIZE, COUNT, ALIGNMENT>, skip).screened(may_be_watched_site)
 }
 
@@ -89,7 +93,8 @@ pub fn take_in(module: &Module, file: &File) {
     let status = STATUS.load(Ordering::Relaxed);
     if status == UNHOOKED && !found.is_empty() {
         let modules = state::lock().recorder.modules().to_vec();
-        let is_ready = activation::activate(&mut state::lock()) && modules.iter().all(hook_allocator);
+        let is_ready =
+            activation::activate(&mut state::lock()) && modules.iter().all(hook_allocator);
         STATUS.store(if is_ready { HOOKED } else { FAILED }, Ordering::Relaxed);
     } else if status == HOOKED {
         hook_allocator(module);
@@ -98,7 +103,10 @@ pub fn take_in(module: &Module, file: &File) {
         return;
     }
     if STATUS.load(Ordering::Relaxed) == FAILED {
-        return recorder::diagnose("watch_refused", "heap blocks are not watched: the allocator cannot be hooked");
+        return recorder::diagnose(
+            "watch_refused",
+            "heap blocks are not watched: the allocator cannot be hooked",
+        );
     }
     tails::hook(module, &found);
     state::lock().heap_sites.add(found);
@@ -106,7 +114,10 @@ pub fn take_in(module: &Module, file: &File) {
 
 /// Returns false if a block could reach this module's allocator unseen.
 fn hook_allocator(module: &Module) -> bool {
-    let is_candidate = !module.is_own() && !module.is_vdso() && !module.file_name().starts_with(b"ld-linux");
+    let is_candidate =
+        !module.is_own() && !module.is_vdso() && !module.file_name().starts_with(b"ld-linux");
     let file: File = LazyCell::new(Box::new(|| module.open()));
-    !is_candidate || !state::lock().heap_sites.is_first_look_at(module) || super::install(&ALLOCATOR, module, &file) != Some(false)
+    !is_candidate
+        || !state::lock().heap_sites.is_first_look_at(module)
+        || super::install(&ALLOCATOR, module, &file) != Some(false)
 }

@@ -76,16 +76,29 @@ pub fn find(module: &Module, file: &File) -> Vec<Site> {
     for (index, spec) in options.watch.iter().enumerate() {
         let (found, name) = match &spec.target {
             // As for globals, a glob is for the program's own code.
-            WatchTarget::HeapFunction(name) if name.is_glob() && !module.is_executable && is_system_library(module.path()) => continue,
-            WatchTarget::HeapFunction(name) => (file.as_ref().map(|binary| binary.function_sites(name, &options.files_scope)), None),
-            WatchTarget::HeapLine { file: source, line } => {
-                (file.as_ref().map(|binary| binary.line_sites(source, *line, &options.files_scope)), Some(spec.text.as_str()))
+            WatchTarget::HeapFunction(name)
+                if name.is_glob() && !module.is_executable && is_system_library(module.path()) =>
+            {
+                continue;
             }
+            WatchTarget::HeapFunction(name) => (
+                file.as_ref()
+                    .map(|binary| binary.function_sites(name, &options.files_scope)),
+                None,
+            ),
+            WatchTarget::HeapLine { file: source, line } => (
+                file.as_ref()
+                    .map(|binary| binary.line_sites(source, *line, &options.files_scope)),
+                Some(spec.text.as_str()),
+            ),
             WatchTarget::Global { .. } | WatchTarget::Local { .. } => continue,
         };
         add(found.unwrap_or_default(), name, Some(index));
     }
-    if let Some(binary) = specs::tracks_all_of(module).then(|| file.as_ref()).flatten() {
+    if let Some(binary) = specs::tracks_all_of(module)
+        .then(|| file.as_ref())
+        .flatten()
+    {
         add(binary.scope_sites(&options.files_scope), None, None);
     }
     sites
@@ -110,7 +123,8 @@ impl Sites {
     pub fn forget(&mut self, range: &Range<usize>) {
         self.sites.retain(|site| !range.contains(&site.code.start));
         self.files.remove(&range.start);
-        self.searched_for_allocator.retain(|&start| start != range.start);
+        self.searched_for_allocator
+            .retain(|&start| start != range.start);
         self.forget_verdicts();
     }
 
@@ -122,31 +136,51 @@ impl Sites {
 
     pub fn is_first_look_at(&mut self, module: &Module) -> bool {
         let is_first = !self.searched_for_allocator.contains(&module.range.start);
-        self.searched_for_allocator.extend(is_first.then_some(module.range.start));
+        self.searched_for_allocator
+            .extend(is_first.then_some(module.range.start));
         is_first
     }
 
     fn judge(&mut self, address: usize, module: Option<&Module>) -> Verdict {
-        let around = self.sites.iter().filter(|site| site.code.contains(&address));
-        let site = around.min_by_key(|site| (site.spec.is_none(), site.code.len())).cloned();
+        let around = self
+            .sites
+            .iter()
+            .filter(|site| site.code.contains(&address));
+        let site = around
+            .min_by_key(|site| (site.spec.is_none(), site.code.len()))
+            .cloned();
         let is_asked_for = site.as_ref().is_some_and(|site| site.spec.is_some());
         if !is_asked_for && module.is_some_and(|module| self.is_runtime(address, module)) {
             return Verdict::SeeThrough;
         }
-        site.map_or(Verdict::Plain, |site| Verdict::Watched(site.name, site.spec))
+        site.map_or(Verdict::Plain, |site| {
+            Verdict::Watched(site.name, site.spec)
+        })
     }
 
     fn is_runtime(&mut self, address: usize, module: &Module) -> bool {
         if module.is_libc() {
-            return LIBC_WRAPPERS.iter().any(|name| module.export(name).is_some_and(|code| code.contains(&address)));
-        } else if RUNTIME_LIBRARIES.iter().any(|name| module.file_name().starts_with(name.as_bytes())) {
+            return LIBC_WRAPPERS.iter().any(|name| {
+                module
+                    .export(name)
+                    .is_some_and(|code| code.contains(&address))
+            });
+        } else if RUNTIME_LIBRARIES
+            .iter()
+            .any(|name| module.file_name().starts_with(name.as_bytes()))
+        {
             return true;
         } else if !module.is_executable && is_system_library(module.path()) {
             return false;
         }
         shelter::with_libc(|| {
-            let file = self.files.entry(module.range.start).or_insert_with(|| module.open());
-            file.as_ref().is_some_and(|binary| binary.is_runtime_code(address.wrapping_sub(module.bias) as u64))
+            let file = self
+                .files
+                .entry(module.range.start)
+                .or_insert_with(|| module.open());
+            file.as_ref().is_some_and(|binary| {
+                binary.is_runtime_code(address.wrapping_sub(module.bias) as u64)
+            })
         })
     }
 }
@@ -156,7 +190,9 @@ impl State {
         if let Some(verdict) = self.heap_sites.verdicts.get(&address) {
             return verdict.clone();
         }
-        let verdict = self.heap_sites.judge(address, self.recorder.module_at(address));
+        let verdict = self
+            .heap_sites
+            .judge(address, self.recorder.module_at(address));
         if let Verdict::Watched(_, Some(spec)) = verdict {
             settings::started().control.mark_matched(spec);
         }

@@ -31,7 +31,12 @@ fn note(call: &Call) -> bool {
 #[inline]
 pub fn leads_to(place: Place) -> Option<Place> {
     let (jump, return_address, sp) = LAST.get();
-    (return_address == place.ip && sp == place.sp).then(|| Place { ip: jump, sp: sp - 8, bp: place.bp, is_exact: true })
+    (return_address == place.ip && sp == place.sp).then(|| Place {
+        ip: jump,
+        sp: sp - 8,
+        bp: place.bp,
+        is_exact: true,
+    })
 }
 
 pub fn take_if_returning_to(address: usize) -> Option<usize> {
@@ -51,9 +56,14 @@ fn leaves_module(jump: &Instruction, site: &Site) -> bool {
     let target = jump.near_branch_target() as usize;
     let reaches_linkage_stub = || {
         let stub = guarded::read_value::<[u8; 16]>(target).unwrap_or_default();
-        x86::instructions(&stub, target).find(|first| first.code() != Code::Endbr64).is_some_and(|first| is_through_table(&first))
+        x86::instructions(&stub, target)
+            .find(|first| first.code() != Code::Endbr64)
+            .is_some_and(|first| is_through_table(&first))
     };
-    is_through_table(jump) || jump.code() == Code::Jmp_rel32_64 && !site.function.contains(&target) && reaches_linkage_stub()
+    is_through_table(jump)
+        || jump.code() == Code::Jmp_rel32_64
+            && !site.function.contains(&target)
+            && reaches_linkage_stub()
 }
 
 pub fn hook(module: &Module, sites: &[Site]) {
@@ -70,6 +80,12 @@ pub fn hook(module: &Module, sites: &[Site]) {
     jumps.dedup_by_key(|(jump, _)| jump.start);
     let library = Box::leak(Box::new(Library::new(module.clone(), Vec::new())));
     if !crate::hooks::divert_all(jumps, library).is_empty() {
-        crate::recorder::diagnose("hook_failed", format!("allocations by tail call in {:?} are not seen", module.path()));
+        crate::recorder::diagnose(
+            "hook_failed",
+            format!(
+                "allocations by tail call in {:?} are not seen",
+                module.path()
+            ),
+        );
     }
 }

@@ -29,7 +29,12 @@ impl Layout {
 
     /// The name covers the value's terminator too.
     pub fn name(&mut self, offset: usize, len: usize, cursor: CursorKey, role: Role) {
-        self.names.push(NamedRange { offset: offset as u64, len: len as u64 + 1, cursor, role });
+        self.names.push(NamedRange {
+            offset: offset as u64,
+            len: len as u64 + 1,
+            cursor,
+            role,
+        });
     }
 
     pub fn add(&mut self, bytes: &[u8], cursor: CursorKey, role: Role) -> usize {
@@ -46,7 +51,12 @@ impl Layout {
 
 /// The name of a whole buffer.
 pub fn whole(len: usize, cursor: CursorKey, role: Role) -> Vec<NamedRange> {
-    vec![NamedRange { offset: 0, len: len as u64, cursor, role }]
+    vec![NamedRange {
+        offset: 0,
+        len: len as u64,
+        cursor,
+        role,
+    }]
 }
 
 /// Adds the next parameter's checksum to that of those before it.
@@ -69,5 +79,8 @@ pub fn report_streamed_result() {
 }
 
 pub fn report_large_param() {
-    recorder::diagnose("sql_param_too_large", "a parameter of more than 1 MiB is not watched");
+    recorder::diagnose(
+        "sql_param_too_large",
+        "a parameter of more than 1 MiB is not watched",
+    );
 }

@@ -21,9 +21,14 @@ pub(crate) use functions;
 /// # Safety
 /// The function takes these arguments, all integers or pointers, and they are valid for it.
 #[inline]
-pub unsafe fn call<const N: usize>(library: &Library, function: usize, given: [usize; N]) -> Option<usize> {
+pub unsafe fn call<const N: usize>(
+    library: &Library,
+    function: usize,
+    given: [usize; N],
+) -> Option<usize> {
     type Short = extern "C" fn(usize, usize, usize, usize, usize, usize) -> usize;
-    type Long = extern "C" fn(usize, usize, usize, usize, usize, usize, usize, usize, usize) -> usize;
+    type Long =
+        extern "C" fn(usize, usize, usize, usize, usize, usize, usize, usize, usize) -> usize;
     let address = library.helper(function)?;
     let mut all = [0; 9];
     all[..N].copy_from_slice(&given);

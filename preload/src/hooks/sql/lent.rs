@@ -18,7 +18,12 @@ pub struct Lent {
 impl Lent {
     #[inline]
     pub fn new(address: usize, len: usize) -> Self {
-        Self { address, len, watch: None, named_for: 0 }
+        Self {
+            address,
+            len,
+            watch: None,
+            named_for: 0,
+        }
     }
 
     /// Of the bytes as they are now; zero if they are gone.
@@ -37,7 +42,10 @@ impl Lent {
         let names = copies::whole(self.len, cursor, Role::Param(param));
         match &self.watch {
             Some(watch) => watch.rename(names),
-            None => self.watch = Buffer::in_place(self.address, self.len, WatchKind::SqlParam, names, place),
+            None => {
+                self.watch =
+                    Buffer::in_place(self.address, self.len, WatchKind::SqlParam, names, place)
+            }
         }
     }
 

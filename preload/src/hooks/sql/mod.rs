@@ -35,7 +35,11 @@ pub fn is_detailed() -> bool {
 /// Most bytes that are kept of one value.
 #[inline]
 pub fn value_limit() -> usize {
-    if is_detailed() { VALUE_BYTES } else { PREVIEW_BYTES }
+    if is_detailed() {
+        VALUE_BYTES
+    } else {
+        PREVIEW_BYTES
+    }
 }
 
 #[inline]
@@ -59,7 +63,10 @@ pub fn report(place: Place, connection: ConnectionKey, action: Action) -> Action
 pub fn read_bytes(address: usize, len: usize, limit: usize) -> Option<Bytes> {
     let mut kept = vec![0; len.min(limit)];
     guarded::read(address, &mut kept).ok()?;
-    Some(Bytes { kept, len: len as u64 })
+    Some(Bytes {
+        kept,
+        len: len as u64,
+    })
 }
 
 /// One connection's reports. A forked child has a log of its own, which must hear of it again.
@@ -78,7 +85,11 @@ impl Channel {
     pub fn open(place: Place, connect: Connect) -> Self {
         let (key, connect) = (next_connection(), Box::new(connect));
         report(place, key, Action::Connect(connect.clone()));
-        Self { key, connect, announced_in: process::id() }
+        Self {
+            key,
+            connect,
+            announced_in: process::id(),
+        }
     }
 
     pub fn key(&self) -> ConnectionKey {

@@ -49,7 +49,10 @@ pub fn is_connecting() -> bool {
 fn mark(call: &Call, is_connecting: bool) {
     let place = call.place();
     if current().is_none_or(|outer| outer.place.sp == place.sp) {
-        OUTER.set(Some(Outer { place, is_connecting }));
+        OUTER.set(Some(Outer {
+            place,
+            is_connecting,
+        }));
     }
 }
 
@@ -70,14 +73,19 @@ pub fn enter_connecting(call: &mut Call) -> Flow {
 /// Returns what to give to [`set_connecting`] afterwards.
 pub fn set_connecting(is_connecting: bool) -> bool {
     let outer = current();
-    OUTER.set(outer.map(|outer| Outer { is_connecting, ..outer }));
+    OUTER.set(outer.map(|outer| Outer {
+        is_connecting,
+        ..outer
+    }));
     outer.is_some_and(|outer| outer.is_connecting)
 }
 
 /// Returns whether this was the outer call.
 #[inline]
 pub fn left(call: &Call) -> bool {
-    let was_outer = OUTER.get().is_some_and(|outer| outer.place.sp == call.place().sp);
+    let was_outer = OUTER
+        .get()
+        .is_some_and(|outer| outer.place.sp == call.place().sp);
     if was_outer {
         OUTER.set(None);
     }

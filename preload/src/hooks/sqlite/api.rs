@@ -49,7 +49,11 @@ impl Api {
         self.call(function, arguments).map(|result| result as i32)
     }
 
-    fn string<'a, const N: usize>(self, function: Function, arguments: [usize; N]) -> Option<&'a [u8]> {
+    fn string<'a, const N: usize>(
+        self,
+        function: Function,
+        arguments: [usize; N],
+    ) -> Option<&'a [u8]> {
         // SAFETY: the function gives a string, which callers use before the hook returns.
         unsafe { foreign::c_bytes(self.call(function, arguments)?) }
     }
@@ -59,7 +63,8 @@ impl Api {
     }
 
     pub fn db_of(self, statement: usize) -> Option<usize> {
-        self.call(sqlite3_db_handle, [statement]).filter(|&db| db != 0)
+        self.call(sqlite3_db_handle, [statement])
+            .filter(|&db| db != 0)
     }
 
     /// `None` for a database in memory.
@@ -69,7 +74,8 @@ impl Api {
     }
 
     pub fn is_read_only(self, statement: usize) -> bool {
-        self.int(sqlite3_stmt_readonly, [statement]).is_some_and(|answer| answer != 0)
+        self.int(sqlite3_stmt_readonly, [statement])
+            .is_some_and(|answer| answer != 0)
     }
 
     pub fn column_count(self, statement: usize) -> usize {
@@ -77,7 +83,8 @@ impl Api {
     }
 
     pub fn param_count(self, statement: usize) -> Option<usize> {
-        self.int(sqlite3_bind_parameter_count, [statement]).map(|count| count as usize)
+        self.int(sqlite3_bind_parameter_count, [statement])
+            .map(|count| count as usize)
     }
 
     /// How often a change of the schema has made SQLite compile the statement again.
@@ -93,7 +100,10 @@ impl Api {
     #[inline]
     pub fn hold(self, db: usize) -> Hold {
         let can_leave = self.0.helper(sqlite3_mutex_leave as usize).is_some();
-        let mutex = self.call(sqlite3_db_mutex, [db]).filter(|_| can_leave).unwrap_or(0);
+        let mutex = self
+            .call(sqlite3_db_mutex, [db])
+            .filter(|_| can_leave)
+            .unwrap_or(0);
         if mutex == 0 {
             return Hold::UNSHARED;
         }
@@ -126,24 +136,32 @@ impl Api {
     }
 
     pub fn status(self, db: usize) -> Option<TransactionStatus> {
-        self.int(sqlite3_get_autocommit, [db]).map(|autocommit| match autocommit {
-            0 => TransactionStatus::Open,
-            _ => TransactionStatus::Idle,
-        })
+        self.int(sqlite3_get_autocommit, [db])
+            .map(|autocommit| match autocommit {
+                0 => TransactionStatus::Open,
+                _ => TransactionStatus::Idle,
+            })
     }
 
     pub fn changes(self, db: usize) -> Option<u64> {
         let narrow = || self.int(sqlite3_changes, [db]).map(|count| count as usize);
-        self.call(sqlite3_changes64, [db]).or_else(narrow).map(|count| count as u64)
+        self.call(sqlite3_changes64, [db])
+            .or_else(narrow)
+            .map(|count| count as u64)
     }
 
     /// The error behind a call's result, in detail if the connection still has it.
     pub fn error(self, db: usize, result: i32) -> SqlError {
         let detailed = || {
-            let code = self.int(sqlite3_extended_errcode, [db]).filter(|code| code & 0xff == result & 0xff)?;
+            let code = self
+                .int(sqlite3_extended_errcode, [db])
+                .filter(|code| code & 0xff == result & 0xff)?;
             Some(error(code, self.string(sqlite3_errmsg, [db])))
         };
-        let detailed = (db != 0).then(|| self.holding(db, detailed)).flatten().flatten();
+        let detailed = (db != 0)
+            .then(|| self.holding(db, detailed))
+            .flatten()
+            .flatten();
         detailed.unwrap_or_else(|| self.plain_error(result))
     }
 
@@ -162,24 +180,43 @@ impl Api {
         }
         self.0.helper(sqlite3_bind_null as usize)?;
         let probe = Probe(*b"x\0", AtomicBool::new(false));
-        let arguments = [statement, param, &raw const probe as usize, 1, let_go as *const () as usize];
-        self.int(sqlite3_bind_text, arguments).filter(|&result| result == OK)?;
+        let arguments = [
+            statement,
+            param,
+            &raw const probe as usize,
+            1,
+            let_go as *const () as usize,
+        ];
+        self.int(sqlite3_bind_text, arguments)
+            .filter(|&result| result == OK)?;
         let was_kept = !probe.1.load(Ordering::Relaxed);
         self.call(sqlite3_bind_null, [statement, param]);
         Some(was_kept)
     }
 
     pub fn column_name(self, statement: usize, column: usize) -> String {
-        lossy(self.string(sqlite3_column_name, [statement, column]).unwrap_or_default())
+        lossy(
+            self.string(sqlite3_column_name, [statement, column])
+                .unwrap_or_default(),
+        )
     }
 
     /// It leaves the connection without an error, so call it only where there is none.
     pub fn is_key(self, db: usize, statement: usize, column: usize) -> Option<bool> {
-        let origin = |function| self.call(function, [statement, column]).filter(|&name| name != 0);
-        let (schema, table) = (origin(sqlite3_column_database_name)?, origin(sqlite3_column_table_name)?);
+        let origin = |function| {
+            self.call(function, [statement, column])
+                .filter(|&name| name != 0)
+        };
+        let (schema, table) = (
+            origin(sqlite3_column_database_name)?,
+            origin(sqlite3_column_table_name)?,
+        );
         let (name, mut is_key) = (origin(sqlite3_column_origin_name)?, 0i32);
         let ask = |schema, table, name, answer| {
-            self.int(sqlite3_table_column_metadata, [db, schema, table, name, 0, 0, 0, answer, 0])
+            self.int(
+                sqlite3_table_column_metadata,
+                [db, schema, table, name, 0, 0, 0, answer, 0],
+            )
         };
         if ask(schema, table, name, &raw mut is_key as usize)? != OK {
             // A table-valued function is no table. A question that has an answer clears the error.
@@ -200,26 +237,43 @@ impl Api {
         const TEXT: i32 = 3;
         const BLOB: i32 = 4;
         let read = || match self.int(sqlite3_value_type, [value])? {
-            INTEGER => Some(Value::Integer(self.call(sqlite3_value_int64, [value])? as i64)),
+            INTEGER => Some(Value::Integer(
+                self.call(sqlite3_value_int64, [value])? as i64
+            )),
             FLOAT => {
                 let function = self.0.helper(sqlite3_value_double as usize)?;
                 // SAFETY: that is its type.
-                let function = unsafe { std::mem::transmute::<usize, extern "C" fn(usize) -> f64>(function) };
+                let function =
+                    unsafe { std::mem::transmute::<usize, extern "C" fn(usize) -> f64>(function) };
                 Some(Value::Real(function(value)))
             }
-            TEXT => self.bytes_of_copy(value, sqlite3_value_text, |bytes| Value::text(bytes, limit)),
-            BLOB => self.bytes_of_copy(value, sqlite3_value_blob, |bytes| Value::blob(bytes, limit)),
+            TEXT => {
+                self.bytes_of_copy(value, sqlite3_value_text, |bytes| Value::text(bytes, limit))
+            }
+            BLOB => {
+                self.bytes_of_copy(value, sqlite3_value_blob, |bytes| Value::blob(bytes, limit))
+            }
             _ => Some(Value::Null),
         };
         read().unwrap_or(Value::Unknown)
     }
 
     /// Asking a value for its bytes may convert or move them, so we ask a duplicate.
-    fn bytes_of_copy(self, value: usize, getter: Function, make: impl Fn(&[u8]) -> Value) -> Option<Value> {
-        let copy = self.call(sqlite3_value_dup, [value]).filter(|&copy| copy != 0)?;
-        let found = self.call(getter, [copy]).zip(self.int(sqlite3_value_bytes, [copy]));
+    fn bytes_of_copy(
+        self,
+        value: usize,
+        getter: Function,
+        make: impl Fn(&[u8]) -> Value,
+    ) -> Option<Value> {
+        let copy = self
+            .call(sqlite3_value_dup, [value])
+            .filter(|&copy| copy != 0)?;
+        let found = self
+            .call(getter, [copy])
+            .zip(self.int(sqlite3_value_bytes, [copy]));
         // SAFETY: the bytes are the duplicate's, which is freed below.
-        let made = found.map(|(address, len)| make(unsafe { foreign::bytes(address, len as usize) }));
+        let made =
+            found.map(|(address, len)| make(unsafe { foreign::bytes(address, len as usize) }));
         self.call(sqlite3_value_free, [copy]);
         made
     }
@@ -227,7 +281,11 @@ impl Api {
 
 fn error(code: i32, message: Option<&[u8]>) -> SqlError {
     let message = lossy(message.unwrap_or_default());
-    SqlError { code: Some(ErrorCode::Number(code.into())), sqlstate: None, message }
+    SqlError {
+        code: Some(ErrorCode::Number(code.into())),
+        sqlstate: None,
+        message,
+    }
 }
 
 /// A connection's mutex, as one word that a hook can keep from `before` to `after`.

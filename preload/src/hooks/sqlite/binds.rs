@@ -26,7 +26,10 @@ const TRANSIENT: usize = usize::MAX;
 #[inline]
 fn with_param<R>(call: &Call, work: impl FnOnce(&mut Params, usize) -> R) -> Option<R> {
     STATE.with(|state| {
-        let statement = state.statements.get_mut(&call.arg(0)).filter(|statement| !statement.needs_reset)?;
+        let statement = state
+            .statements
+            .get_mut(&call.arg(0))
+            .filter(|statement| !statement.needs_reset)?;
         let index = statement.params.index(call.arg(1) as i32)?;
         Some(work(&mut statement.params, index))
     })
@@ -48,7 +51,14 @@ pub fn int64(call: &mut Call) -> Flow {
 
 pub fn double(call: &mut Call) -> Flow {
     let number = call.float_arg(0);
-    set(call, if number.is_nan() { Value::Null } else { Value::Real(number) })
+    set(
+        call,
+        if number.is_nan() {
+            Value::Null
+        } else {
+            Value::Real(number)
+        },
+    )
 }
 
 pub fn null(call: &mut Call) -> Flow {
@@ -60,12 +70,27 @@ pub fn value(call: &mut Call) -> Flow {
 }
 
 pub fn zeros<const WIDE: bool>(call: &mut Call) -> Flow {
-    let len = if WIDE { call.arg(2) } else { (call.arg(2) as i32).max(0) as usize };
-    set(call, Value::Blob(Bytes { kept: vec![0; len.min(sql::value_limit())], len: len as u64 }))
+    let len = if WIDE {
+        call.arg(2)
+    } else {
+        (call.arg(2) as i32).max(0) as usize
+    };
+    set(
+        call,
+        Value::Blob(Bytes {
+            kept: vec![0; len.min(sql::value_limit())],
+            len: len as u64,
+        }),
+    )
 }
 
 pub fn clear(call: &mut Call) -> Flow {
-    STATE.with(|state| state.statements.get_mut(&call.arg(0)).map(|statement| statement.params.clear()));
+    STATE.with(|state| {
+        state
+            .statements
+            .get_mut(&call.arg(0))
+            .map(|statement| statement.params.clear())
+    });
     Flow::Pass
 }
 
@@ -98,9 +123,19 @@ fn stays_in_place(call: &Call) -> bool {
 }
 
 pub fn before_bytes<const ENCODING: u8, const WIDE: bool>(call: &mut Call) -> Flow {
-    let (address, destructor, place, limit) = (call.arg(2), call.arg(4), call.place(), sql::value_limit());
-    let encoding = if ENCODING == STATED { call.arg(5) as u8 } else { ENCODING };
-    let stated_len = usize::try_from(if WIDE { call.arg(3) as i64 } else { (call.arg(3) as i32).into() }).ok();
+    let (address, destructor, place, limit) =
+        (call.arg(2), call.arg(4), call.place(), sql::value_limit());
+    let encoding = if ENCODING == STATED {
+        call.arg(5) as u8
+    } else {
+        ENCODING
+    };
+    let stated_len = usize::try_from(if WIDE {
+        call.arg(3) as i64
+    } else {
+        (call.arg(3) as i32).into()
+    })
+    .ok();
     if address == 0 {
         return set(call, Value::Null);
     }
@@ -111,27 +146,61 @@ pub fn before_bytes<const ENCODING: u8, const WIDE: bool>(call: &mut Call) -> Fl
     }
     let is_text = encoding == UTF8;
     // SAFETY: SQLite is about to measure it in the same way.
-    let len = stated_len.unwrap_or_else(|| unsafe { foreign::c_bytes(address) }.map_or(0, <[u8]>::len));
+    let len =
+        stated_len.unwrap_or_else(|| unsafe { foreign::c_bytes(address) }.map_or(0, <[u8]>::len));
     let is_lent = destructor != TRANSIENT && (!is_text || stays_in_place(call));
     let copy = with_param(call, |params, index| {
         if is_lent {
-            let keeper = if destructor == STATIC { Keeper::Program } else { Keeper::Sqlite };
-            params.hold(index, Held { bytes: Lent::new(address, len), is_text, keeper }, place);
+            let keeper = if destructor == STATIC {
+                Keeper::Program
+            } else {
+                Keeper::Sqlite
+            };
+            params.hold(
+                index,
+                Held {
+                    bytes: Lent::new(address, len),
+                    is_text,
+                    keeper,
+                },
+                place,
+            );
             return None;
         }
         let bytes = sql::read_bytes(address, len, limit);
         if params.is_watched && destructor == TRANSIENT && len > VALUE_BYTES {
             copies::report_large_param();
-        } else if let Some(bytes) = bytes.as_ref().filter(|_| params.is_watched && destructor == TRANSIENT) {
+        } else if let Some(bytes) = bytes
+            .as_ref()
+            .filter(|_| params.is_watched && destructor == TRANSIENT)
+        {
             let mut layout = Layout::default();
-            layout.add(&bytes.kept, params.upcoming_cursor(), Role::Param(index as u32 + 1));
+            layout.add(
+                &bytes.kept,
+                params.upcoming_cursor(),
+                Role::Param(index as u32 + 1),
+            );
             if let Some(copy) = layout.watch(WatchKind::SqlParam, place) {
                 let address = copy.address();
-                params.hold(index, Held { bytes: Lent::new(address, len), is_text, keeper: Keeper::Copy(copy) }, place);
+                params.hold(
+                    index,
+                    Held {
+                        bytes: Lent::new(address, len),
+                        is_text,
+                        keeper: Keeper::Copy(copy),
+                    },
+                    place,
+                );
                 return Some(address);
             }
         }
-        params.set(index, bytes.map_or(Value::Unknown, if is_text { Value::Text } else { Value::Blob }));
+        params.set(
+            index,
+            bytes.map_or(
+                Value::Unknown,
+                if is_text { Value::Text } else { Value::Blob },
+            ),
+        );
         None
     });
     if let Some(Some(copy)) = copy {

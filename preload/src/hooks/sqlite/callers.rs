@@ -12,7 +12,12 @@ use crate::runtime::lock::ForkResetLock;
 use crate::runtime::{guarded, shelter};
 
 /// Files that hold SQLite and nothing else.
-const PURE_LIBRARIES: &[&str] = &["libsqlite3.", "libsqlite3-", "libe_sqlite3.", "libsqlcipher"];
+const PURE_LIBRARIES: &[&str] = &[
+    "libsqlite3.",
+    "libsqlite3-",
+    "libe_sqlite3.",
+    "libsqlcipher",
+];
 
 /// How the names start of the functions in which SQLite runs SQL.
 #[rustfmt::skip]
@@ -42,13 +47,22 @@ pub fn is_program(call: &Call) -> bool {
         return true;
     }
     let key = (std::ptr::from_ref(library) as usize, site);
-    !OWN_SITES.with(|sites| *sites.entry(key).or_insert_with(|| is_own_site(library.module(), site)))
+    !OWN_SITES.with(|sites| {
+        *sites
+            .entry(key)
+            .or_insert_with(|| is_own_site(library.module(), site))
+    })
 }
 
 #[cold]
 fn is_own_site(module: &Module, site: usize) -> bool {
-    let is_pure = || PURE_LIBRARIES.iter().any(|name| module.file_name().starts_with(name.as_bytes()));
-    is_direct_call(site, &module.range) && (is_pure() || shelter::with_libc(|| is_in_own_function(module, site)))
+    let is_pure = || {
+        PURE_LIBRARIES
+            .iter()
+            .any(|name| module.file_name().starts_with(name.as_bytes()))
+    };
+    is_direct_call(site, &module.range)
+        && (is_pure() || shelter::with_libc(|| is_in_own_function(module, site)))
 }
 
 /// A callback that ends by jumping to SQLite seems to be called from SQLite, but through a pointer.
@@ -61,17 +75,32 @@ fn is_direct_call(site: usize, module: &Range<usize>) -> bool {
 }
 
 fn is_in_own_function(module: &Module, site: usize) -> bool {
-    let Some(binary) = module.open() else { return false };
+    let Some(binary) = module.open() else {
+        return false;
+    };
     let Some((function, name)) = binary.function_at((site - 1 - module.bias) as u64) else {
         return false;
     };
     // Compilers name their variants of a function `name.part.0` and the like.
     let name = name.split(['.', ' ']).next().unwrap_or_default();
     let is_among_sqlite = || {
-        let anchors = ["sqlite3_malloc", "sqlite3_step", "sqlite3_open", "sqlite3_blob_open", "sqlite3_sourceid"];
-        let anchors = anchors.into_iter().chain(["sqlite3RtreeInit", "sqlite3Fts5Init", "sqlite3VtabUnlock"]);
-        let starts: Vec<_> = anchors.filter_map(|anchor| Some(binary.function_named(anchor)?.start)).collect();
-        starts.iter().any(|&start| start < function.start) && starts.iter().any(|&start| start > function.start)
+        let anchors = [
+            "sqlite3_malloc",
+            "sqlite3_step",
+            "sqlite3_open",
+            "sqlite3_blob_open",
+            "sqlite3_sourceid",
+        ];
+        let anchors =
+            anchors
+                .into_iter()
+                .chain(["sqlite3RtreeInit", "sqlite3Fts5Init", "sqlite3VtabUnlock"]);
+        let starts: Vec<_> = anchors
+            .filter_map(|anchor| Some(binary.function_named(anchor)?.start))
+            .collect();
+        starts.iter().any(|&start| start < function.start)
+            && starts.iter().any(|&start| start > function.start)
     };
-    OWN_FUNCTIONS.iter().any(|start| name.starts_with(start)) || PLAIN_NAMES.contains(&name) && is_among_sqlite()
+    OWN_FUNCTIONS.iter().any(|start| name.starts_with(start))
+        || PLAIN_NAMES.contains(&name) && is_among_sqlite()
 }

@@ -43,7 +43,12 @@ pub struct Params {
 impl Params {
     pub fn new(count: Option<usize>, is_watched: bool) -> Self {
         let values = vec![Value::Null; count.unwrap_or(0)];
-        Self { values, is_count_known: count.is_some(), is_watched, ..Self::default() }
+        Self {
+            values,
+            is_count_known: count.is_some(),
+            is_watched,
+            ..Self::default()
+        }
     }
 
     /// For a statement that may have been bound out of our sight.
@@ -80,12 +85,18 @@ impl Params {
 
     pub fn hold(&mut self, index: usize, mut held: Held, place: Place) {
         self.set(index, Value::Unknown);
-        let checksum = if self.is_watched { held.bytes.checksum() } else { 0 };
+        let checksum = if self.is_watched {
+            held.bytes.checksum()
+        } else {
+            0
+        };
         if !matches!(held.keeper, Keeper::Copy(_)) {
             if self.is_watched {
-                held.bytes.watch(self.upcoming_cursor(), index as u32 + 1, place);
+                held.bytes
+                    .watch(self.upcoming_cursor(), index as u32 + 1, place);
             } else {
-                held.bytes.name_if_registered(|| self.upcoming_cursor(), index as u32 + 1);
+                held.bytes
+                    .name_if_registered(|| self.upcoming_cursor(), index as u32 + 1);
             }
         }
         self.held.resize_with(self.values.len(), || None);
@@ -108,17 +119,31 @@ impl Params {
     #[inline]
     pub fn lend_to_start(&mut self, place: Place) -> (CursorKey, Vec<Value>, Option<ParamBuffers>) {
         let cursor = self.next_cursor.take().unwrap_or_else(sql::next_cursor);
-        let mut buffers = self.is_watched.then(|| ParamBuffers { addresses: vec![0; self.values.len()], checksum: 0 });
+        let mut buffers = self.is_watched.then(|| ParamBuffers {
+            addresses: vec![0; self.values.len()],
+            checksum: 0,
+        });
         for (index, slot) in self.held.iter_mut().enumerate() {
-            let Some((held, checksum)) = slot else { continue };
+            let Some((held, checksum)) = slot else {
+                continue;
+            };
             let (Lent { address, len, .. }, number) = (&held.bytes, index as u32 + 1);
-            let kind = if held.is_text { Value::Text } else { Value::Blob };
-            self.values[index] = sql::read_bytes(*address, *len, sql::value_limit()).map_or(Value::Unknown, kind);
-            let Some(buffers) = &mut buffers else { continue };
+            let kind = if held.is_text {
+                Value::Text
+            } else {
+                Value::Blob
+            };
+            self.values[index] =
+                sql::read_bytes(*address, *len, sql::value_limit()).map_or(Value::Unknown, kind);
+            let Some(buffers) = &mut buffers else {
+                continue;
+            };
             buffers.addresses[index] = *address as u64;
             buffers.checksum = copies::chain(buffers.checksum, *checksum);
             match &mut held.keeper {
-                Keeper::Copy(copy) => copy.rename(copies::whole(len + 1, cursor, Role::Param(number))),
+                Keeper::Copy(copy) => {
+                    copy.rename(copies::whole(len + 1, cursor, Role::Param(number)))
+                }
                 _ => held.bytes.watch(cursor, number, place),
             }
         }
@@ -144,22 +169,39 @@ impl Params {
     }
 
     pub fn stop_watching(&mut self) {
-        self.held.iter_mut().flatten().for_each(|(held, _)| held.bytes.stop_watching());
+        self.held
+            .iter_mut()
+            .flatten()
+            .for_each(|(held, _)| held.bytes.stop_watching());
     }
 }
 
 /// UTF-16 text as UTF-8, of which `limit` bytes are kept. Without a length it ends at a zero.
-pub fn from_utf16(address: usize, len: Option<usize>, is_big_endian: bool, limit: usize) -> Option<Bytes> {
+pub fn from_utf16(
+    address: usize,
+    len: Option<usize>,
+    is_big_endian: bool,
+    limit: usize,
+) -> Option<Bytes> {
     let mut is_readable = true;
     let units = (0..len.map_or(usize::MAX, |len| len / 2)).map_while(|index| {
-        let unit = guarded::read_value::<[u8; 2]>(address + 2 * index).inspect_err(|_| is_readable = false).ok()?;
-        let unit = if is_big_endian { u16::from_be_bytes(unit) } else { u16::from_le_bytes(unit) };
+        let unit = guarded::read_value::<[u8; 2]>(address + 2 * index)
+            .inspect_err(|_| is_readable = false)
+            .ok()?;
+        let unit = if is_big_endian {
+            u16::from_be_bytes(unit)
+        } else {
+            u16::from_le_bytes(unit)
+        };
         (len.is_some() || unit != 0).then_some(unit)
     });
     let mut text = Bytes::default();
     for character in char::decode_utf16(units) {
         let mut bytes = [0; 4];
-        let bytes = character.unwrap_or(char::REPLACEMENT_CHARACTER).encode_utf8(&mut bytes).as_bytes();
+        let bytes = character
+            .unwrap_or(char::REPLACEMENT_CHARACTER)
+            .encode_utf8(&mut bytes)
+            .as_bytes();
         text.kept.extend(bytes.iter().take(limit - text.kept.len()));
         text.len += bytes.len() as u64;
     }

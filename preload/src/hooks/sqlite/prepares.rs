@@ -24,15 +24,26 @@ pub fn before_prepare(call: &mut Call) -> Flow {
 }
 
 pub fn hold_if_open(api: Api, db: usize) -> Hold {
-    if connections::is_open(db) { api.hold(db) } else { Hold::MISSED }
+    if connections::is_open(db) {
+        api.hold(db)
+    } else {
+        Hold::MISSED
+    }
 }
 
 pub fn after_prepare<const VERSION: u8, const UTF16: bool>(call: &mut Call) {
-    let (api, place, db, result) = (Api::of(call), call.place(), call.arg(0), call.result() as i32);
+    let (api, place, db, result) = (
+        Api::of(call),
+        call.place(),
+        call.arg(0),
+        call.result() as i32,
+    );
     let (given, given_len) = (call.arg(1), usize::try_from(call.arg(2) as i32).ok());
     let output = |index: usize| {
         let pointer = call.arg(index + usize::from(VERSION == 3));
-        (pointer != 0).then(|| guarded::read_value::<usize>(pointer).ok())?.filter(|&value| value != 0)
+        (pointer != 0)
+            .then(|| guarded::read_value::<usize>(pointer).ok())?
+            .filter(|&value| value != 0)
     };
     let given_text = || match UTF16 {
         true => from_utf16(given, given_len, false, VALUE_BYTES),
@@ -66,7 +77,8 @@ fn holds_more(tail: usize, len: Option<usize>, is_utf16: bool) -> bool {
         return false;
     }
     let rest = match is_utf16 {
-        true => from_utf16(tail, len.map(|len| len.min(LOOK_AHEAD)), false, LOOK_AHEAD).map(|text| text.kept),
+        true => from_utf16(tail, len.map(|len| len.min(LOOK_AHEAD)), false, LOOK_AHEAD)
+            .map(|text| text.kept),
         false => read_text(tail, len, LOOK_AHEAD),
     };
     rest.is_some_and(|rest| holds_statement(DbSystem::Sqlite, &rest))
@@ -75,10 +87,19 @@ fn holds_more(tail: usize, len: Option<usize>, is_utf16: bool) -> bool {
 /// `rest` is where the text goes on, if it holds more statements. They then form a batch.
 fn add(statement: Box<Statement>, text: usize, rest: Option<usize>, place: Place) {
     STATE.with(|state| {
-        let Some((statement, connection)) = state.add(statement) else { return };
-        let continued = connection.tail.filter(|&(tail, _)| (tail..tail + LOOK_AHEAD).contains(&text));
-        let script = continued.map(|(_, script)| script).or_else(|| rest.map(|_| next_script()));
-        statement.script = script.map(|script| ScriptPart { script, is_last: rest.is_none() });
+        let Some((statement, connection)) = state.add(statement) else {
+            return;
+        };
+        let continued = connection
+            .tail
+            .filter(|&(tail, _)| (tail..tail + LOOK_AHEAD).contains(&text));
+        let script = continued
+            .map(|(_, script)| script)
+            .or_else(|| rest.map(|_| next_script()));
+        statement.script = script.map(|script| ScriptPart {
+            script,
+            is_last: rest.is_none(),
+        });
         connection.tail = rest.zip(script);
         statement.announce(connection, false, place);
     });
@@ -86,11 +107,23 @@ fn add(statement: Box<Statement>, text: usize, rest: Option<usize>, place: Place
 
 pub fn report_refusal(api: Api, db: usize, text: Bytes, result: i32, place: Place) {
     connections::adopt(api, db, place);
-    let (error, status) = (api.error(db, result), api.holding(db, || api.status(db)).flatten());
+    let (error, status) = (
+        api.error(db, result),
+        api.holding(db, || api.status(db)).flatten(),
+    );
     STATE.with(|state| {
         state.settle(api, db, place);
-        let Some(connection) = state.connections.get_mut(&db) else { return };
-        connection.channel.report(place, Action::PrepareFailed { text, error, status });
+        let Some(connection) = state.connections.get_mut(&db) else {
+            return;
+        };
+        connection.channel.report(
+            place,
+            Action::PrepareFailed {
+                text,
+                error,
+                status,
+            },
+        );
         connection.tail = None;
         connection.enter_script(None, place);
     });

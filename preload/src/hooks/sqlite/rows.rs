@@ -39,7 +39,11 @@ impl Rows {
         };
         let columns = api.holding(db, || (0..api.column_count(handle)).map(column).collect());
         let compiled = columns.as_ref().and_then(|_| api.recompilations(handle));
-        Box::new(Self { columns: columns.unwrap_or_default(), compiled, ..Self::default() })
+        Box::new(Self {
+            columns: columns.unwrap_or_default(),
+            compiled,
+            ..Self::default()
+        })
     }
 
     /// The copy goes into quarantine, where a store through a stale pointer is still seen.
@@ -51,12 +55,17 @@ impl Rows {
     /// A change of the schema may have given the statement other columns.
     fn refresh_columns(&mut self, api: Api, handle: usize) {
         let (compiled, count) = (api.recompilations(handle), api.column_count(handle));
-        if std::mem::replace(&mut self.compiled, compiled) == compiled && count == self.columns.len() {
+        if std::mem::replace(&mut self.compiled, compiled) == compiled
+            && count == self.columns.len()
+        {
             return;
         }
         let column = |index| {
             let name = api.column_name(handle, index);
-            let is_key = self.columns.iter().any(|old| old.is_key && old.name == name);
+            let is_key = self
+                .columns
+                .iter()
+                .any(|old| old.is_key && old.name == name);
             Column { name, is_key }
         };
         self.columns = (0..count).map(column).collect();
@@ -77,7 +86,11 @@ impl Rows {
                 Value::Integer(_) | Value::Real(_) => 8,
                 _ => 0,
             };
-            Cell { value, address: 0, len }
+            Cell {
+                value,
+                address: 0,
+                len,
+            }
         };
         let cells: Vec<_> = (0..self.columns.len()).map(cell).collect();
         self.bytes += cells.iter().map(|cell| cell.len as usize).sum::<usize>();
@@ -99,7 +112,9 @@ impl Rows {
             _ => None,
         };
         let copied = (0..).zip(&*cells).map(copy).collect();
-        let Some(copy) = layout.watch(WatchKind::SqlResult, place) else { return };
+        let Some(copy) = layout.watch(WatchKind::SqlResult, place) else {
+            return;
+        };
         self.copied = copied;
         for (cell, copied) in cells.iter_mut().zip(&mut self.copied) {
             if let Some(copied) = copied {
@@ -114,7 +129,8 @@ impl Rows {
 /// For the row that a step has just produced.
 pub fn log_row(api: Api, handle: usize, hold: Hold, place: Place) {
     if !hold.is_held() {
-        let message = "a SQLite row is not logged: a signal came while another thread had the connection";
+        let message =
+            "a SQLite row is not logged: a signal came while another thread had the connection";
         return recorder::diagnose("sql_row_missed", message);
     }
     // SQLite is asked for the row while our lock is free.
@@ -123,16 +139,28 @@ pub fn log_row(api: Api, handle: usize, hold: Hold, place: Place) {
         let run = statement.run.as_ref()?;
         Some((run.cursor, run.rows, statement.rows.take()?))
     });
-    let Some((cursor, row, mut rows)) = taken else { return };
+    let Some((cursor, row, mut rows)) = taken else {
+        return;
+    };
     let cells = rows.read_row(api, handle, row);
     STATE.with(|state| {
-        let Some((statement, connection)) = state.find(handle) else { return };
+        let Some((statement, connection)) = state.find(handle) else {
+            return;
+        };
         if let Some(mut cells) = cells {
             if row == 0 {
-                connection.channel.report(place, Action::Columns { cursor, columns: rows.columns.clone() });
+                connection.channel.report(
+                    place,
+                    Action::Columns {
+                        cursor,
+                        columns: rows.columns.clone(),
+                    },
+                );
             }
             rows.watch(&mut cells, cursor, row, place);
-            connection.channel.report(place, Action::Row { cursor, row, cells });
+            connection
+                .channel
+                .report(place, Action::Row { cursor, row, cells });
         }
         statement.rows = Some(rows);
     });
@@ -142,8 +170,14 @@ pub fn log_row(api: Api, handle: usize, hold: Hold, place: Place) {
 pub fn after_column<const TEXT: bool>(call: &mut Call) {
     let given = call.result();
     let copy = STATE.with(|state| {
-        let rows = state.statements.get(&call.arg(0)).filter(|_| given != 0)?.rows.as_ref()?;
-        let Copied { address, original } = rows.copied.get(call.arg(1) as u32 as usize)?.as_ref()?;
+        let rows = state
+            .statements
+            .get(&call.arg(0))
+            .filter(|_| given != 0)?
+            .rows
+            .as_ref()?;
+        let Copied { address, original } =
+            rows.copied.get(call.arg(1) as u32 as usize)?.as_ref()?;
         let found = sql::read_bytes(given, original.len() + usize::from(TEXT), usize::MAX)?.kept;
         let (bytes, terminator) = found.split_at(original.len());
         (bytes == original && terminator.iter().all(|&byte| byte == 0)).then_some(*address)

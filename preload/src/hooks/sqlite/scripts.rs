@@ -4,7 +4,9 @@
 
 use std::ops::Range;
 
-use memwatch_core::sql::{Action, BatchKind, DbSystem, Ending, Finish, Query, Start, holds_statement};
+use memwatch_core::sql::{
+    Action, BatchKind, DbSystem, Ending, Finish, Query, Start, holds_statement,
+};
 
 use super::api::{self, Api, Hold};
 use super::state::{Outcome, STATE, State, Statement};
@@ -51,10 +53,19 @@ pub fn before_exec(call: &mut Call) -> Flow {
     let (thread, rest) = (local::thread_pointer(), address..address + text.len());
     STATE.with(|state| {
         // Those that an exception or a `longjmp` has left.
-        while let Some(left) = take_innermost(state, |script| !outer::is_within(call, script.place)) {
+        while let Some(left) = take_innermost(state, |script| !outer::is_within(call, script.place))
+        {
             end(state, &left, Outcome::of(Ending::Unfinished), place);
         }
-        state.scripts.push(Script { thread, place, db, rest, current: None, has_failed: false, is_batch: false });
+        state.scripts.push(Script {
+            thread,
+            place,
+            db,
+            rest,
+            current: None,
+            has_failed: false,
+            is_batch: false,
+        });
     });
     Flow::Observe
 }
@@ -74,7 +85,9 @@ pub fn claim(call: &Call, handle: usize) -> Option<Place> {
     let (place, db, text) = STATE.with(|state| {
         let script = innermost(state).filter(|script| script.current.is_none())?;
         (outer::is_within(call, script.place) && api.db_of(handle)? == script.db).then_some(())?;
-        let text = api.text(handle).filter(|text| script.rest().starts_with(text))?;
+        let text = api
+            .text(handle)
+            .filter(|text| script.rest().starts_with(text))?;
         let rest = script.rest()[text.len()..].trim_ascii_start();
         script.rest.start = script.rest.end - rest.len();
         script.current = Some(handle);
@@ -91,7 +104,9 @@ pub fn claim(call: &Call, handle: usize) -> Option<Place> {
         let (_, connection) = state.add(statement)?;
         connection.enter_script(None, place);
         if opens_batch {
-            connection.channel.report(place, Action::BatchStart(BatchKind::Script));
+            connection
+                .channel
+                .report(place, Action::BatchStart(BatchKind::Script));
         }
         Some(place)
     })
@@ -99,12 +114,20 @@ pub fn claim(call: &Call, handle: usize) -> Option<Place> {
 
 /// The caller of the script that a transient statement belongs to.
 pub fn place_of(state: &State, handle: usize) -> Option<Place> {
-    state.scripts.iter().rfind(|script| script.current == Some(handle)).map(|script| script.place)
+    state
+        .scripts
+        .iter()
+        .rfind(|script| script.current == Some(handle))
+        .map(|script| script.place)
 }
 
 /// A transient statement has run to its end, and SQLite is about to free it.
 pub fn end_statement(state: &mut State, handle: usize, outcome: Outcome, place: Place) {
-    if let Some(script) = state.scripts.iter_mut().rfind(|script| script.current == Some(handle)) {
+    if let Some(script) = state
+        .scripts
+        .iter_mut()
+        .rfind(|script| script.current == Some(handle))
+    {
         script.current = None;
         script.has_failed = matches!(outcome.ending, Ending::Failed(_));
     }
@@ -115,11 +138,20 @@ pub fn end_statement(state: &mut State, handle: usize, outcome: Outcome, place: 
 
 /// `outcome` is for the statement that was running, if any.
 fn end(state: &mut State, script: &Script, outcome: Outcome, place: Place) {
-    let is_transient = |handle: &usize| state.statements.get(handle).is_some_and(|found| found.is_transient);
+    let is_transient = |handle: &usize| {
+        state
+            .statements
+            .get(handle)
+            .is_some_and(|found| found.is_transient)
+    };
     if let Some(handle) = script.current.filter(is_transient) {
         end_statement(state, handle, outcome, place);
     }
-    if let Some(connection) = state.connections.get_mut(&script.db).filter(|_| script.is_batch) {
+    if let Some(connection) = state
+        .connections
+        .get_mut(&script.db)
+        .filter(|_| script.is_batch)
+    {
         connection.channel.report(place, Action::BatchEnd);
     }
 }
@@ -127,9 +159,15 @@ fn end(state: &mut State, script: &Script, outcome: Outcome, place: Place) {
 pub fn after_exec(call: &mut Call) {
     let (api, place, result) = (Api::of(call), call.place(), call.result() as i32);
     let hold = Hold(call.scratch()[0]);
-    while let Some(script) = STATE.with(|state| take_innermost(state, |script| script.place.sp <= place.sp)) {
+    while let Some(script) =
+        STATE.with(|state| take_innermost(state, |script| script.place.sp <= place.sp))
+    {
         let is_this_call = script.place.sp == place.sp;
-        let mut outcome = Outcome::of(if is_this_call { Ending::Abandoned } else { Ending::Unfinished });
+        let mut outcome = Outcome::of(if is_this_call {
+            Ending::Abandoned
+        } else {
+            Ending::Unfinished
+        });
         if is_this_call && script.current.is_some() {
             outcome.status = hold.is_held().then(|| api.status(script.db)).flatten();
         } else if is_this_call && !script.has_failed {
@@ -153,9 +191,22 @@ fn report_rest(api: Api, script: &Script, result: i32, place: Place) {
     connections::adopt(api, db, place);
     let (cursor, status) = (sql::next_cursor(), api.status(db));
     STATE.with(|state| {
-        let Some(connection) = state.connections.get_mut(&db) else { return };
-        let start = Start { cursor, query: Query::Text(rest.into()), ..Start::default() };
+        let Some(connection) = state.connections.get_mut(&db) else {
+            return;
+        };
+        let start = Start {
+            cursor,
+            query: Query::Text(rest.into()),
+            ..Start::default()
+        };
         connection.channel.report(place, Action::Start(start));
-        connection.channel.report(place, Action::Finish(Finish { cursor, status, ..Finish::default() }));
+        connection.channel.report(
+            place,
+            Action::Finish(Finish {
+                cursor,
+                status,
+                ..Finish::default()
+            }),
+        );
     });
 }

@@ -1,8 +1,8 @@
 //! The program's SQLite connections and statements, and the reports on their executions.
 
 use memwatch_core::sql::{
-    self as model, Action, BatchKind, Bytes, Connect, CursorKey, DbSystem, Ending, Finish, Query, Start,
-    TransactionStatus,
+    self as model, Action, BatchKind, Bytes, Connect, CursorKey, DbSystem, Ending, Finish, Query,
+    Start, TransactionStatus,
 };
 use rustc_hash::FxHashMap;
 
@@ -86,12 +86,18 @@ pub struct Outcome {
 
 impl Outcome {
     pub fn of(ending: Ending) -> Self {
-        Self { ending, ..Self::default() }
+        Self {
+            ending,
+            ..Self::default()
+        }
     }
 }
 
 pub fn describe(database: Option<String>) -> Connect {
-    Connect { database, ..Connect::new(DbSystem::Sqlite, "sqlite") }
+    Connect {
+        database,
+        ..Connect::new(DbSystem::Sqlite, "sqlite")
+    }
 }
 
 impl Connection {
@@ -117,7 +123,8 @@ impl Connection {
             self.channel.report(place, Action::BatchEnd);
         }
         if script.is_some() {
-            self.channel.report(place, Action::BatchStart(BatchKind::Script));
+            self.channel
+                .report(place, Action::BatchStart(BatchKind::Script));
         }
         self.open_script = script;
     }
@@ -143,7 +150,14 @@ impl Statement {
 
     pub fn announce(&mut self, connection: &mut Connection, seen_late: bool, place: Place) {
         let (statement, text) = (self.handle as u64, self.text.clone());
-        connection.channel.report(place, Action::Prepare { statement, text, seen_late });
+        connection.channel.report(
+            place,
+            Action::Prepare {
+                statement,
+                text,
+                seen_late,
+            },
+        );
         self.known_to = connection.channel.audience();
     }
 
@@ -170,12 +184,22 @@ impl Statement {
             true => Query::Text(self.text.clone()),
             false => Query::Prepared(self.handle as u64),
         };
-        let start = Start { cursor, query, params, buffers, pipelined: false };
+        let start = Start {
+            cursor,
+            query,
+            params,
+            buffers,
+            pipelined: false,
+        };
         if let Action::Start(start) = connection.channel.report(place, Action::Start(start)) {
             self.params.take_back(start.params);
         }
         self.needs_reset = true;
-        self.run = Some(Run { cursor, rows: 0, ends_script: part.is_some_and(|part| part.is_last) });
+        self.run = Some(Run {
+            cursor,
+            rows: 0,
+            ends_script: part.is_some_and(|part| part.is_last),
+        });
     }
 
     #[inline]
@@ -226,10 +250,17 @@ impl State {
 
     /// Reports that a statement, no longer in the map, is gone. Its connection may go with it.
     pub fn discard(&mut self, mut statement: Box<Statement>, outcome: Outcome, place: Place) {
-        let Some(connection) = self.connections.get_mut(&statement.db) else { return };
+        let Some(connection) = self.connections.get_mut(&statement.db) else {
+            return;
+        };
         statement.finish(connection, outcome, place);
         if statement.known_to == connection.channel.audience() && !statement.is_transient {
-            connection.channel.report(place, Action::Forget { statement: statement.handle as u64 });
+            connection.channel.report(
+                place,
+                Action::Forget {
+                    statement: statement.handle as u64,
+                },
+            );
         }
         connection.statement_count = connection.statement_count.saturating_sub(1);
         if connection.is_zombie && connection.statement_count == 0 {
@@ -238,20 +269,35 @@ impl State {
     }
 
     pub fn close(&mut self, db: usize, place: Place) {
-        let Some(mut connection) = self.connections.remove(&db) else { return };
+        let Some(mut connection) = self.connections.remove(&db) else {
+            return;
+        };
         if connection.statement_count > 0 {
             self.statements.retain(|_, statement| statement.db != db);
         }
-        connection.channel.report(place, Action::Close { lost: false });
+        connection
+            .channel
+            .report(place, Action::Close { lost: false });
     }
 
     /// Ends a failed execution that the program has not asked about, before another overtakes it.
     #[inline]
     pub fn settle(&mut self, api: Api, db: usize, place: Place) {
-        let unexplained = self.connections.get_mut(&db).and_then(|connection| connection.unexplained.take());
+        let unexplained = self
+            .connections
+            .get_mut(&db)
+            .and_then(|connection| connection.unexplained.take());
         if let Some((statement, connection)) = unexplained.and_then(|handle| self.find(handle)) {
             let ending = Ending::Failed(api.plain_error(super::api::ERROR));
-            statement.finish(connection, Outcome { ending, changes: None, status: api.status(db) }, place);
+            statement.finish(
+                connection,
+                Outcome {
+                    ending,
+                    changes: None,
+                    status: api.status(db),
+                },
+                place,
+            );
         }
     }
 }

@@ -21,12 +21,22 @@ impl Note {
     #[inline]
     fn of(statement: &Statement) -> Self {
         let (changes_rows, logs_rows) = (statement.changes_rows, statement.rows.is_some());
-        Self { hold: Hold::MISSED, db: statement.db, changes_rows, logs_rows }
+        Self {
+            hold: Hold::MISSED,
+            db: statement.db,
+            changes_rows,
+            logs_rows,
+        }
     }
 
     #[inline]
     fn keep(self, call: &mut Call) -> Flow {
-        let words = [self.hold.0, self.db, self.changes_rows.into(), self.logs_rows.into()];
+        let words = [
+            self.hold.0,
+            self.db,
+            self.changes_rows.into(),
+            self.logs_rows.into(),
+        ];
         call.scratch()[..4].copy_from_slice(&words);
         Flow::Observe
     }
@@ -34,7 +44,12 @@ impl Note {
     #[inline]
     fn kept(call: &mut Call) -> Self {
         let [hold, db, changes_rows, logs_rows, ..] = *call.scratch();
-        Self { hold: Hold(hold), db, changes_rows: changes_rows != 0, logs_rows: logs_rows != 0 }
+        Self {
+            hold: Hold(hold),
+            db,
+            changes_rows: changes_rows != 0,
+            logs_rows: logs_rows != 0,
+        }
     }
 
     /// `success` is the ending unless `result` is an error. Without the mutex, the connection's
@@ -44,12 +59,22 @@ impl Note {
         let is_held = self.hold.is_held();
         let status = is_held.then(|| api.status(self.db)).flatten();
         if matches!(result, api::OK | api::DONE) {
-            let changes = (is_held && self.changes_rows).then(|| api.changes(self.db)).flatten();
-            return Outcome { ending: success, changes, status };
+            let changes = (is_held && self.changes_rows)
+                .then(|| api.changes(self.db))
+                .flatten();
+            return Outcome {
+                ending: success,
+                changes,
+                status,
+            };
         }
         // Even a query's failure can roll a transaction back.
         let status = status.or_else(|| api.holding(self.db, || api.status(self.db))?);
-        Outcome { ending: Ending::Failed(api.error(self.db, result)), changes: None, status }
+        Outcome {
+            ending: Ending::Failed(api.error(self.db, result)),
+            changes: None,
+            status,
+        }
     }
 }
 
@@ -64,13 +89,16 @@ pub fn before_step(call: &mut Call) -> Flow {
     let look = |state: &mut State| {
         let place = caller(state, handle, call);
         let (statement, connection) = state.find(handle)?;
-        let is_simple = statement.is_query && statement.rows.is_none() && connection.unexplained.is_none();
+        let is_simple =
+            statement.is_query && statement.rows.is_none() && connection.unexplained.is_none();
         if is_simple {
             statement.step(connection, place);
         }
         Some((Note::of(statement), is_simple))
     };
-    let found = STATE.with(look).or_else(|| adopt(call, handle).and_then(|()| STATE.with(look)));
+    let found = STATE
+        .with(look)
+        .or_else(|| adopt(call, handle).and_then(|()| STATE.with(look)));
     let Some((mut note, has_stepped)) = found else {
         return Flow::Pass;
     };
@@ -109,14 +137,23 @@ fn adopt(call: &Call, handle: usize) -> Option<()> {
 }
 
 pub fn after_step(call: &mut Call) {
-    let (api, handle, result, note) = (Api::of(call), call.arg(0), call.result() as i32, Note::kept(call));
+    let (api, handle, result, note) = (
+        Api::of(call),
+        call.arg(0),
+        call.result() as i32,
+        Note::kept(call),
+    );
     if result == api::ROW {
         if note.logs_rows {
             let place = STATE.with(|state| caller(state, handle, call));
             rows::log_row(api, handle, note.hold, place);
         }
         STATE.with(|state| {
-            if let Some(run) = state.statements.get_mut(&handle).and_then(|statement| statement.run.as_mut()) {
+            if let Some(run) = state
+                .statements
+                .get_mut(&handle)
+                .and_then(|statement| statement.run.as_mut())
+            {
                 run.rows += 1;
             }
         });
@@ -124,7 +161,9 @@ pub fn after_step(call: &mut Call) {
         let outcome = note.outcome(api, result, Ending::Done);
         STATE.with(|state| {
             let place = caller(state, handle, call);
-            let Some((statement, connection)) = state.find(handle) else { return };
+            let Some((statement, connection)) = state.find(handle) else {
+                return;
+            };
             if statement.is_transient {
                 scripts::end_statement(state, handle, outcome, place);
             } else if statement.is_legacy && result == api::ERROR {
@@ -151,7 +190,11 @@ fn abandon(state: &mut State, handle: usize, place: Place) -> Option<Note> {
 
 pub fn before_reset(call: &mut Call) -> Flow {
     match STATE.with(|state| abandon(state, call.arg(0), call.place())) {
-        Some(note) => Note { hold: Api::of(call).hold(note.db), ..note }.keep(call),
+        Some(note) => Note {
+            hold: Api::of(call).hold(note.db),
+            ..note
+        }
+        .keep(call),
         None => Flow::Pass,
     }
 }
@@ -172,11 +215,17 @@ const FINALIZED: usize = 4;
 pub fn before_finalize(call: &mut Call) -> Flow {
     let (api, handle, place) = (Api::of(call), call.arg(0), call.place());
     let note = STATE.with(|state| abandon(state, handle, place));
-    let note = note.map(|note| Note { hold: api.hold(note.db), ..note });
+    let note = note.map(|note| Note {
+        hold: api.hold(note.db),
+        ..note
+    });
     // It leaves the map now, since another thread may get its address as soon as it is freed.
     let waiting = STATE.with(|state| {
         let mut statement = state.statements.remove(&handle)?;
-        let will_last = state.connections.get(&statement.db).is_some_and(|connection| !connection.is_closing);
+        let will_last = state
+            .connections
+            .get(&statement.db)
+            .is_some_and(|connection| !connection.is_closing);
         if will_last && note.is_some_and(|note| note.hold.is_held()) {
             statement.params.stop_watching();
             return Some(statement);
