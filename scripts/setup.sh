@@ -8,6 +8,8 @@ PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
 build_packages=(build-essential libclang-dev)
 demo_packages=(libsqlite3-dev)
 test_packages=(
+  dwz
+  libjemalloc2
   libsqlite3-dev
   linux-perf
   musl-tools

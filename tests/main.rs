@@ -2,8 +2,10 @@
 
 mod support;
 
+mod demo;
 mod harness;
 mod launcher;
 mod options;
 mod servers;
 mod sqlite;
+mod writes;

@@ -104,6 +104,16 @@ impl Connection {
                     }
                 }
             }
+            // A column without a name is called by its expression.
+            Action::Columns { cursor, columns } => {
+                let redact = redact || self.password_cursors.contains(cursor);
+                for column in columns {
+                    if let Some(name) = scrub_text(self.system, column.name.as_bytes(), redact).text
+                    {
+                        column.name = String::from_utf8_lossy(&name).into_owned();
+                    }
+                }
+            }
             Action::Row { cursor, cells, .. }
                 if redact || self.password_cursors.contains(cursor) =>
             {

@@ -59,7 +59,7 @@ fn past_the_limits_rows_are_only_counted() {
         json!([10_005, 1])
     );
     assert_eq!(run.of_type("sql.result_row_written").len(), 10_000);
-    assert_eq!(run.diagnostics("sql_result_too_large").len(), 2);
+    assert_eq!(run.diagnostics("sql_result_too_large").len(), 1);
 }
 
 /// Whether any file of the run, leftover rings included, holds the text as it is or in hex.

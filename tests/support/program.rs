@@ -127,6 +127,26 @@ impl Program {
         self.unharmed(ENGINES.iter().flat_map(both))
     }
 
+    /// Each engine without patching and with each site patched at its first fault, then bare `LD_PRELOAD`.
+    pub fn in_every_mode(&self, flags: &[&str]) -> impl Iterator<Item = Invocation> {
+        let launched = ["uffd", "uffd-sigbus", "mprotect"]
+            .into_iter()
+            .flat_map(move |engine| {
+                ["--patch-sites=false", "--patch-after=1"]
+                    .map(|mode| self.watched(engine, &[flags, &[mode]].concat()))
+            });
+        launched.chain(
+            ENGINES
+                .iter()
+                .map(move |engine| self.preloaded(engine, flags)),
+        )
+    }
+
+    /// The runs of [`Program::in_every_mode`], each checked to behave as a run alone does.
+    pub fn watched_in_every_mode(&self, flags: &[&str]) -> impl Iterator<Item = Outcome> {
+        self.unharmed(self.in_every_mode(flags))
+    }
+
     fn unharmed(&self, ways: impl Iterator<Item = Invocation>) -> impl Iterator<Item = Outcome> {
         let alone = self.alone().run();
         ways.map(Invocation::run)

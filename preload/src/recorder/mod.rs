@@ -276,6 +276,11 @@ impl Recorder {
         self.stacks().unwind(place, depth)
     }
 
+    /// See [`Stacks::frame_around`].
+    pub fn frame_around(&mut self, caller: Place, address: usize) -> Option<(usize, usize)> {
+        self.stacks().frame_around(caller, address)
+    }
+
     #[inline]
     fn stacks(&mut self) -> &mut Stacks {
         self.stacks

@@ -112,6 +112,29 @@ impl Stacks {
         )
     }
 
+    /// Where the function whose frame holds `address` keeps its return address, and that address.
+    pub fn frame_around(&mut self, caller: Place, address: usize) -> Option<(usize, usize)> {
+        const MOST_FRAMES: usize = 256;
+        const LARGEST_STACK: usize = 1 << 30;
+        address
+            .checked_sub(caller.sp)
+            .filter(|&above| above < LARGEST_STACK)?;
+        let mut registers =
+            UnwindRegsX86_64::new(caller.ip as u64, caller.sp as u64, caller.bp as u64);
+        let mut ip = caller.ip as u64;
+        for _ in 0..MOST_FRAMES {
+            let frame = FrameAddress::from_return_address(ip)?;
+            ip = self
+                .unwinder
+                .unwind_frame(frame, &mut registers, &mut self.cache, &mut read_stack)
+                .ok()??;
+            if registers.sp() as usize > address {
+                return Some((registers.sp() as usize - 8, ip as usize));
+            }
+        }
+        None
+    }
+
     /// Leaves out our own frames.
     pub fn unwind(&mut self, mut place: Place, depth: usize) -> &[u64] {
         let own = modules::own_range();

@@ -63,10 +63,9 @@ impl Buffer {
             .into_iter()
             .all(|key| state.watches.variables.get(key).tuning.track_sql != Some(false))
             .then_some(())?;
-        let key = state.watch(
-            Variable::new(name_of(kind).into(), kind, range, Tuning::of_process()),
-            Some(place),
-        )?;
+        let mut variable = Variable::new(name_of(kind).into(), kind, range, Tuning::of_process());
+        variable.frame = state.recorder.frame_around(place, address);
+        let key = state.watch(variable, Some(place))?;
         let buffer = Self::of(state.watches.variables.get(key));
         buffer.rename_in(state, names);
         Some(buffer)

@@ -135,7 +135,12 @@ impl State {
             keys.sort_unstable();
             keys.dedup();
         }
+        let mut ended = Vec::new();
         for &key in keys.iter() {
+            if watches.variables.get(key).has_lost_its_frame() {
+                ended.push(key);
+                continue;
+            }
             let mut writer = Writer {
                 variable: watches.variables.get(key),
                 recorder: &mut self.recorder,
@@ -150,6 +155,7 @@ impl State {
             }
             writer.record(change, cause);
         }
+        ended.into_iter().for_each(|key| self.forget(key));
     }
 
     /// Logs what has changed in `range` without our seeing it.
@@ -161,6 +167,9 @@ impl State {
 
     pub fn compare_variable(&mut self, key: VariableKey, range: &Range<usize>, cause: &mut Cause) {
         let variable = self.watches.variables.get(key);
+        if variable.has_lost_its_frame() {
+            return;
+        }
         let range = sys::overlap(&variable.range, range);
         let mut writer = Writer {
             variable,

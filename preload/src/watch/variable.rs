@@ -8,8 +8,8 @@ use memwatch_core::ring::record::{Body, NO_STACK, StackKey, VariableKey, WatchKi
 use memwatch_core::sql::NamedRange;
 
 use crate::recorder::Recorder;
-use crate::runtime::process;
 use crate::runtime::sys::PAGE;
+use crate::runtime::{guarded, process};
 use crate::settings;
 
 /// What the C API can set for each variable.
@@ -51,6 +51,8 @@ pub struct Variable {
     pub shadow: Vec<u8>,
     pub checksum: u64,
     pub is_freed: bool,
+    /// For a variable on the stack: where its function keeps its return address, and that address.
+    pub frame: Option<(usize, usize)>,
     pub sql_names: Vec<NamedRange>,
     pub(super) logged: u64,
     pub(super) skipped: u64,
@@ -74,6 +76,7 @@ impl Variable {
             shadow: Vec::new(),
             checksum: 0,
             is_freed: false,
+            frame: None,
             sql_names: Vec::new(),
             logged: 0,
             skipped: 0,
@@ -81,6 +84,13 @@ impl Variable {
             announced_in: 0,
             started_by: process::id(),
         }
+    }
+
+    /// Whether its function has returned, so that the bytes are another's now.
+    #[inline]
+    pub fn has_lost_its_frame(&self) -> bool {
+        self.frame
+            .is_some_and(|(slot, return_address)| guarded::read_value(slot) != Ok(return_address))
     }
 
     #[inline]

@@ -94,7 +94,7 @@ fn is_in_own_function(module: &Module, site: usize) -> bool {
         let anchors =
             anchors
                 .into_iter()
-                .chain(["sqlite3RtreeInit", "sqlite3Fts5Init", "sqlite3VtabUnlock"]);
+                .chain(["sqlite3RtreeInit", "sqlite3Fts5Init", "sqlite3RunVacuum"]);
         let starts: Vec<_> = anchors
             .filter_map(|anchor| Some(binary.function_named(anchor)?.start))
             .collect();
