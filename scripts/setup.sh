@@ -1,15 +1,17 @@
 #!/bin/bash
 # Installs what is missing to build memwatch, run its demo, test it or lint it.
-# Usage: scripts/setup.sh [build|demo|test|lint]...     Without arguments: all of them.
+# Usage: scripts/setup.sh [build|demo|databases|test|lint]...     Without arguments: all of them.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
 
 build_packages=(build-essential libclang-dev)
 demo_packages=(libsqlite3-dev)
+database_packages=(mariadb-client-core mariadb-server-core openssl postgresql)
 test_packages=(
   dwz
   libjemalloc2
+  "${database_packages[@]}"
   libsqlite3-dev
   linux-perf
   musl-tools
@@ -97,9 +99,10 @@ for purpose in "$@"; do
   case $purpose in
   build) ;;
   demo) packages+=("${demo_packages[@]}") ;;
+  databases) packages+=("${database_packages[@]}") ;;
   test) packages+=("${test_packages[@]}") ;;
   lint) packages+=("${lint_packages[@]}") ;;
-  *) fail "expected build, demo, test or lint, got '$purpose'" ;;
+  *) fail "expected build, demo, databases, test or lint, got '$purpose'" ;;
   esac
 done
 install_packages "${packages[@]}"

@@ -15,6 +15,7 @@ mod secrets;
 mod statement;
 mod transcript;
 mod value;
+pub mod wire;
 
 pub use event::{Event, Field, IdKind, Sink, Site};
 pub use model::{BufferNames, Model, Place};

@@ -75,6 +75,9 @@ pub enum Action {
     /// cannot tell by itself: see [`Start::pipelined`], [`Finish::next`] and [`BatchKind::Repeated`].
     BatchStart(BatchKind),
     BatchEnd,
+    /// The source can follow the connection no further, so how its transaction ends is unknown. Only
+    /// `Close` may follow.
+    Unreadable,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -89,6 +89,11 @@ impl Value {
         Self::Blob(Bytes::new(bytes, limit))
     }
 
+    /// By way of its shortest decimal form, so that 0.1 stays 0.1.
+    pub fn single(value: f32) -> Self {
+        Self::Real(value.to_string().parse().unwrap_or(value.into()))
+    }
+
     /// A plain JSON value where one says it all, and otherwise an object with a `type`.
     pub fn to_json(&self) -> serde_json::Value {
         let described = |kind: &str, bytes: &Bytes, key: &str, content: &str| {

@@ -156,6 +156,13 @@ impl<C: Clone + PartialEq> Connection<C> {
             Action::Status(status) => self.hear_status(status, cx),
             Action::BatchStart(kind) => self.batches.open(kind, cx),
             Action::BatchEnd => self.batches.close_innermost(self.identity, cx),
+            Action::Unreadable => {
+                while let Some(execution) = self.running.pop_front() {
+                    self.give_up(execution, cx);
+                }
+                self.batches.end_all(self.identity, cx);
+                self.transaction = None;
+            }
             Action::Connect(_) | Action::Close { .. } => {}
         }
     }

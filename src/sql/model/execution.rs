@@ -207,6 +207,10 @@ impl<C: Clone> Execution<C> {
             Verb::RollbackTo(name) => Some(json!({"action": "rollback", "name": name})),
             _ => None,
         };
+        // MySQL gives a count for every statement, also for `BEGIN`.
+        let affected_rows = finish.affected_rows.filter(|&count| {
+            count > 0 || identity.system != DbSystem::Mysql || *self.verb() == Verb::Change
+        });
         let id = |kind, id| Field::or_null(id, |id| Field::Id(kind, id));
         let fields = [
             ("params", Field::Values(&self.start.params)),
@@ -230,7 +234,7 @@ impl<C: Clone> Execution<C> {
             ),
             (
                 "affected_rows",
-                Field::or_null(finish.affected_rows, Field::Number),
+                Field::or_null(affected_rows, Field::Number),
             ),
             (
                 "returned_rows",

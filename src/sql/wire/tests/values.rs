@@ -1,0 +1,57 @@
+//! Values in text form, and odd bytes. The black-box tests compare binary forms with the servers' own.
+
+use super::{blob, json};
+use crate::sql::wire::{mysql, postgres};
+
+#[test]
+fn postgresql_text_is_typed_where_the_type_is_known() {
+    for (oid, text, expected) in [
+        (23, "-7", json!(-7)),
+        (23, "seven", json!("seven")),
+        (0, "7", json!("7")),
+        (16, "t", json!(true)),
+        (701, "-Infinity", json!({"type": "real", "text": "-inf"})),
+        (1700, "1.10", json!("1.10")),
+        (17, "\\x00fF", blob("00ff")),
+        (17, "a\\\\\\377", blob("615cff")),
+        (17, "\\x0", json!("\\x0")),
+    ] {
+        assert_eq!(
+            postgres::decode_value(oid, false, text.as_bytes(), 9).to_json(),
+            expected
+        );
+    }
+}
+
+#[test]
+fn a_binary_value_that_does_not_fit_its_type_stays_whole() {
+    for oid in [16, 23, 701, 1007, 1082, 1700, 2950, 3802, 99_999] {
+        assert_eq!(
+            postgres::decode_value(oid, true, b"abc", 9).to_json(),
+            blob("616263")
+        );
+    }
+}
+
+#[test]
+fn tags_count_only_changed_rows() {
+    assert_eq!(postgres::decode_tag(b"INSERT 0 3", true), Some(3));
+    assert_eq!(postgres::decode_tag(b"SELECT 2", false), Some(2));
+    assert_eq!(postgres::decode_tag(b"SELECT 2", true), None);
+    assert_eq!(postgres::decode_tag(b"MOVE 2", false), None);
+}
+
+#[test]
+fn mysql_text_is_typed_by_its_column() {
+    for (code, flags, charset, text, expected) in [
+        (8, 32, 63, "18446744073709551615", json!(u64::MAX)),
+        (3, 96, 63, "007", json!(7)),
+        (246, 0, 63, "1.10", json!("1.10")),
+        (12, 128, 63, "2024-02-29", json!("2024-02-29")),
+        (252, 16, 45, "a", json!("a")),
+        (252, 144, 63, "a", blob("61")),
+    ] {
+        let value = mysql::decode_text_value(code, flags, charset, text.as_bytes(), 99);
+        assert_eq!(value.to_json(), expected);
+    }
+}
