@@ -8,11 +8,33 @@ SOURCES = $(shell find * .ci -type d \( -name target -o -name node_modules \) -p
 SHELL_SCRIPTS = $(call SOURCES,-name '*.sh' -o -path .ci/run)
 PYTHON_SOURCES = $(filter-out tests/%,$(call SOURCES,-name '*.py'))
 
+PREFIX ?= /usr/local
+TARGET = $(or $(CARGO_TARGET_DIR),target)
+
 .PHONY: build test demo lint clean
+.PHONY: install uninstall dist check-install
 
 build:
 	scripts/setup.sh build
 	cargo build --release --locked
+	@touch "$(TARGET)/release/libmemwatch.so"
+
+# `sudo make install` after `make` builds nothing, so root needs no Rust.
+UNLESS_BUILT = library="$(TARGET)/release/libmemwatch.so"; \
+	[ -f "$$library" ] && [ -z "$$(find Cargo.* build.rs src preload -type f -newer "$$library")" ] ||
+
+install:
+	@$(UNLESS_BUILT) $(MAKE) build
+	scripts/install.sh install "$(TARGET)/release" "$(DESTDIR)$(PREFIX)"
+
+uninstall:
+	scripts/install.sh uninstall "$(DESTDIR)$(PREFIX)"
+
+dist: build
+	scripts/dist.sh "$(TARGET)/release" "$(TARGET)/dist"
+
+check-install:
+	scripts/check-install.sh
 
 test:
 	scripts/setup.sh test

@@ -12,6 +12,7 @@ test_packages=(
   dwz
   libjemalloc2
   "${database_packages[@]}"
+  groff-base
   libsqlite3-dev
   linux-perf
   musl-tools

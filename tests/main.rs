@@ -4,8 +4,10 @@ mod support;
 
 mod demo;
 mod harness;
+mod install;
 mod launcher;
 mod options;
+mod processor;
 mod servers;
 mod sqlite;
 mod writes;

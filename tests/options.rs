@@ -82,6 +82,15 @@ fn a_bad_value_stops_the_launcher_before_the_program_starts() {
 }
 
 #[test]
+fn under_bare_preload_a_bad_value_gets_one_line_and_the_program_runs() {
+    for (_, variable, value, cure) in BAD_VALUES {
+        let run = greeter().preloaded("auto", &[]).env(variable, value).run();
+        assert_one_line(&run, &[variable, cure]);
+        assert_eq!((run.status, run.stdout.as_str()), (3, "hello\n"));
+    }
+}
+
+#[test]
 fn a_bad_command_line_gets_one_line() {
     assert_refused(
         greeter().launched(&["--wach", "x"]),

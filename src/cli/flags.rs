@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 
-use clap::{Arg, ArgAction, ArgMatches, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
 
 use crate::config::{Form, OptionError, OptionInfo, Options};
 
@@ -26,6 +26,8 @@ pub fn flag(option: &OptionInfo) -> Arg {
             .require_equals(true)
             .default_missing_value("true"),
         Form::Keyword(words) => arg.value_name(words.join("|")),
+        Form::Value(name @ "DIR") => arg.value_name(name).value_hint(ValueHint::DirPath),
+        Form::Value(name @ "PATH") => arg.value_name(name).value_hint(ValueHint::FilePath),
         Form::Value(name) | Form::List(name) => arg.value_name(name).allow_negative_numbers(true),
     }
 }

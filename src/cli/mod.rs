@@ -5,6 +5,9 @@
 
 mod doctor;
 mod flags;
+mod generate;
+mod lib_path;
+mod manual;
 mod recover;
 mod run;
 
@@ -25,7 +28,13 @@ struct Subcommand {
     execute: fn(&ArgMatches) -> Status,
 }
 
-const SUBCOMMANDS: &[Subcommand] = &[run::SUBCOMMAND, recover::SUBCOMMAND, doctor::SUBCOMMAND];
+const SUBCOMMANDS: &[Subcommand] = &[
+    run::SUBCOMMAND,
+    recover::SUBCOMMAND,
+    doctor::SUBCOMMAND,
+    lib_path::SUBCOMMAND,
+    generate::SUBCOMMAND,
+];
 
 /// The definition of `memwatch`'s command line.
 pub fn memwatch_command() -> Command {

@@ -1,15 +1,17 @@
 //! `memwatch recover`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgMatches, Command, ValueHint, value_parser};
 
-use super::{Status, Subcommand};
-use crate::config::Options;
+use super::{Status, Subcommand, flags};
+use crate::config::{OPTIONS, Options};
 use crate::launch::summary;
 use crate::{collect, terminal};
 
 pub const SUBCOMMAND: Subcommand = Subcommand { define, execute };
+
+const PROCESSOR: &str = "custom-processor";
 
 fn define() -> Command {
     let folder = Arg::new("DIR")
@@ -17,14 +19,21 @@ fn define() -> Command {
         .default_value(Options::default().output.into_os_string())
         .value_hint(ValueHint::DirPath)
         .value_parser(value_parser!(PathBuf));
+    let processor = OPTIONS.iter().filter(|option| option.flag == PROCESSOR);
     Command::new("recover")
         .about("Log the events that a killed program or launcher left in its rings")
+        .args(processor.map(flags::flag))
         .arg(folder)
 }
 
 fn execute(matches: &ArgMatches) -> Status {
     let folder = matches.get_one::<PathBuf>("DIR").ok_or("name a folder")?;
-    let recovered = collect::recover(folder)?;
+    let given = matches.get_raw(PROCESSOR).and_then(Iterator::last);
+    let processor = given.map(Path::new);
+    if let Some(program) = processor {
+        collect::processor::check(program).map_err(|why| format!("--{PROCESSOR}: {why}"))?;
+    }
+    let recovered = collect::recover_through(folder, processor)?;
     terminal::show(&summary::findings(&recovered));
     if !recovered.unfinished.is_empty() {
         let pids: Vec<_> = recovered.unfinished.iter().map(u32::to_string).collect();

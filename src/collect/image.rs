@@ -86,6 +86,7 @@ impl Image {
             gone_since: None,
             is_own: false,
         };
+        image.output.processor = shared.processor.clone();
         image.save_progress();
         image.replay(checkpoint, shared);
         image

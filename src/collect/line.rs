@@ -96,3 +96,15 @@ pub fn is_definition(line: &[u8]) -> bool {
         .iter()
         .any(|name| kind.starts_with(name.as_bytes()))
 }
+
+/// Whether a log without this line would hide how its process went, or that something was not seen.
+pub fn is_essential(line: &[u8]) -> bool {
+    let kind = line.get(TYPE_OPENING.len()..).unwrap_or_default();
+    kind.starts_with(b"process.") || kind.starts_with(b"diagnostic\"")
+}
+
+/// Appends a whole line, with more members at its end.
+pub fn append_with(lines: &mut Vec<u8>, line: &[u8], members: &[u8]) {
+    let open = line.strip_suffix(b"}\n").unwrap_or(line);
+    lines.raw(open).raw(members).raw("}\n");
+}

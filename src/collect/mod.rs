@@ -12,6 +12,8 @@ mod image;
 mod line;
 mod log_file;
 mod output;
+mod processing;
+pub mod processor;
 mod records;
 mod recover;
 mod snapshot;
@@ -35,7 +37,8 @@ use std::time::{Duration, Instant};
 
 use binaries::Binaries;
 use image::{Ending, Image};
-pub use recover::recover;
+use processor::{Processor, SharedProcessor};
+pub use recover::{recover, recover_through};
 pub use summary::*;
 use tally::Tally;
 
@@ -63,6 +66,7 @@ struct Shared {
     options: Options,
     binaries: Binaries,
     tally: Tally,
+    processor: Option<SharedProcessor>,
     message: Vec<u8>,
     is_recovery: bool,
 }
@@ -89,6 +93,7 @@ impl Collector {
         Ok(Self {
             doorbell: control.doorbell_count(),
             shared: Shared {
+                processor: Processor::of(options, &run, &control),
                 run,
                 control,
                 options: options.clone(),
@@ -326,10 +331,18 @@ impl Collector {
         while let Some((&process, _)) = self.images.first_key_value() {
             self.conclude(process);
         }
+        self.dismiss_processor();
         self.tidy();
         Summary {
             run: self.shared.run.path().to_owned(),
             ..self.shared.tally.into_summary()
+        }
+    }
+
+    /// Lets the custom processor finish. A later event starts it again.
+    pub fn dismiss_processor(&mut self) {
+        if let Some(processor) = &self.shared.processor {
+            processor.borrow_mut().dismiss();
         }
     }
 

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::bookmark::Progress;
 use super::line::{EventId, Identity, Stamp};
 use super::log_file::LogFile;
+use super::processor::{SharedProcessor, Troubles};
 use crate::event::Diagnostic;
 use crate::event::json::JsonBuffer;
 use crate::ring::ProcessKey;
@@ -45,6 +46,8 @@ pub struct Output {
     pub raised: Vec<Diagnostic>,
     pub control: Control,
     pub max_output: u64,
+    pub processor: Option<SharedProcessor>,
+    pub troubles: Troubles,
 }
 
 pub fn log_path(run: &Run, process: ProcessKey) -> PathBuf {
@@ -73,6 +76,8 @@ impl Output {
             raised: Vec::new(),
             control,
             max_output,
+            processor: None,
+            troubles: Troubles::default(),
         };
         let is_new = saved.lengths[MAIN_LOG].is_none();
         let len = output.add_log(MAIN_LOG, log_path(run, process), saved);
@@ -162,9 +167,18 @@ impl Output {
     /// A whole line that takes no [`EventId`], because another collector might not write it.
     pub fn note_line(&mut self, kind: &str, stamp: Stamp, fields: &impl Serialize) -> Vec<u8> {
         self.next_note += 1;
+        self.numbered_note(self.next_note, kind, stamp, fields)
+    }
+
+    pub fn numbered_note(
+        &self,
+        number: u64,
+        kind: &str,
+        stamp: Stamp,
+        fields: &impl Serialize,
+    ) -> Vec<u8> {
         let mut line = Vec::new();
-        self.identity
-            .open_line(&mut line, kind, "n", self.next_note, stamp);
+        self.identity.open_line(&mut line, kind, "n", number, stamp);
         line.members(fields).raw("}\n");
         line
     }

@@ -13,6 +13,12 @@ use crate::run::{Run, RunError};
 /// Recovers the run at `path`, or every run in that output folder. The summary tells what was added.
 /// Processes that still run, and runs whose launcher does, are left alone.
 pub fn recover(path: &Path) -> Result<Summary, RunError> {
+    recover_through(path, None)
+}
+
+/// As [`recover`], with a custom processor. The one that a run names is never started: a folder of
+/// logs may come from anyone.
+pub fn recover_through(path: &Path, processor: Option<&Path>) -> Result<Summary, RunError> {
     let runs = Run::find_all(path)?;
     let Some(latest) = runs.last() else {
         return Err(RunError::at("recover", path)(io::Error::new(
@@ -25,12 +31,12 @@ pub fn recover(path: &Path) -> Result<Summary, RunError> {
         ..Summary::default()
     };
     for run in runs.iter().filter(|run| run.live_folder().exists()) {
-        summary.absorb(recover_run(run).map_err(RunError::at("recover", run.path()))?);
+        summary.absorb(recover_run(run, processor).map_err(RunError::at("recover", run.path()))?);
     }
     Ok(summary)
 }
 
-fn recover_run(run: &Run) -> io::Result<Summary> {
+fn recover_run(run: &Run, processor: Option<&Path>) -> io::Result<Summary> {
     let _claim = match run.claim() {
         Err(error) if error.kind() == ErrorKind::WouldBlock => {
             let mut unfinished: Vec<_> = RingName::all_in(run)
@@ -47,8 +53,9 @@ fn recover_run(run: &Run) -> io::Result<Summary> {
         claim => claim?,
     };
     let options = options_of(run);
-    let mut collector =
-        Collector::new(run.clone(), options.as_ref().unwrap_or(&Options::default()))?;
+    let mut used = options.clone().unwrap_or_default();
+    let named = std::mem::replace(&mut used.custom_processor, processor.map(Into::into));
+    let mut collector = Collector::new(run.clone(), &used)?;
     collector.shared.is_recovery = true;
     if let Err(reason) = options {
         collector.diagnose(Diagnostic::new(
@@ -67,6 +74,11 @@ fn recover_run(run: &Run) -> io::Result<Summary> {
         }
         for &name in rings {
             collector.adopt(name);
+        }
+        if named.is_some() && processor.is_none() {
+            let message = "the custom processor does not see recovered events unless `memwatch recover` is given --custom-processor";
+            collector.first_process = Some(process);
+            collector.diagnose(Diagnostic::new("processor_skipped", message));
         }
         // One process at a time, so that memory does not grow with their number.
         collector.conclude(process);

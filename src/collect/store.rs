@@ -7,10 +7,20 @@ use super::line::{self, Stamp};
 use super::log_file::{count_lines, whole_lines};
 use super::output::{MAIN_LOG, MAX_LOGS, Output};
 use crate::event::{Diagnostic, ExitStatus, ProcessExit};
+use crate::run::Totals;
 
 /// Left free under a limit, for the last diagnostic and `process.exit`.
 const HEADROOM: u64 = 1024;
 const MAX_HELD: usize = 1 << 20;
+
+/// A `process.exit` line but for its totals, which can change until it is stored.
+struct Exit {
+    number: u64,
+    stamp: Stamp,
+    status: ExitStatus,
+    /// By the custom processor.
+    added: Vec<u8>,
+}
 
 impl Output {
     pub fn flush(&mut self) {
@@ -22,6 +32,7 @@ impl Output {
                 continue;
             };
             let mut lines = mem::take(&mut log.buffer);
+            lines = self.processed(&lines).unwrap_or(lines);
             let allowed = whole_lines(&lines, self.take_allowance(lines.len() as u64));
             self.store(index, allowed);
             if allowed.len() < lines.len() {
@@ -36,6 +47,8 @@ impl Output {
     /// Stores a line that a log must have even past `--max-output`.
     pub fn store_regardless(&mut self, log: usize, line: &[u8]) {
         self.flush();
+        let processed = self.processed(line);
+        let line = processed.as_deref().unwrap_or(line);
         self.take_allowance(line.len() as u64);
         self.store(log, line);
     }
@@ -155,6 +168,7 @@ impl Output {
             return false;
         }
         self.totals.written += 1;
+        self.note_line_too_long_to_process();
         self.clear_backlog(index, &backlog);
         true
     }
@@ -166,6 +180,13 @@ impl Output {
         for index in (0..MAX_LOGS).rev() {
             if self.logs[index].is_none() {
                 continue;
+            }
+            let exit = exit.map(|(stamp, status)| self.prepare_exit(stamp, status));
+            let exit = exit.as_ref();
+            if index == MAIN_LOG {
+                let lines = self.processor_diagnostics(true);
+                self.take_allowance(lines.len() as u64);
+                self.store(index, &lines);
             }
             let Err(error) = self.store_ending(index, exit) else {
                 continue;
@@ -186,17 +207,36 @@ impl Output {
         }
     }
 
-    fn store_ending(&mut self, index: usize, exit: Option<(Stamp, ExitStatus)>) -> io::Result<()> {
+    fn exit_fields(&self, status: ExitStatus, totals: Totals) -> ProcessExit {
+        ProcessExit {
+            status,
+            totals,
+            split: self.logs.iter().flatten().count() > 1,
+        }
+    }
+
+    fn prepare_exit(&mut self, stamp: Stamp, status: ExitStatus) -> Exit {
+        let draft = self.note_line(
+            "process.exit",
+            stamp,
+            &self.exit_fields(status, self.totals),
+        );
+        Exit {
+            number: self.next_note,
+            stamp,
+            status,
+            added: self.processed_ending(&draft),
+        }
+    }
+
+    fn store_ending(&mut self, index: usize, exit: Option<&Exit>) -> io::Result<()> {
         let mut lines = self.backlog(index);
-        if let Some((stamp, status)) = exit {
+        if let Some(exit) = exit {
             let mut totals = self.totals;
             totals.written += count_lines(&lines);
-            let exit = ProcessExit {
-                status,
-                totals,
-                split: self.logs.iter().flatten().count() > 1,
-            };
-            lines.extend(self.note_line("process.exit", stamp, &exit));
+            let fields = self.exit_fields(exit.status, totals);
+            let line = self.numbered_note(exit.number, "process.exit", exit.stamp, &fields);
+            line::append_with(&mut lines, &line, &exit.added);
         }
         let file = &mut self.log(index).file;
         let start = file.len();

@@ -14,6 +14,7 @@ mod value;
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 pub use pattern::{FileScope, NamePattern};
 pub use spec::{PathStep, WatchSpec, WatchTarget};
@@ -44,6 +45,9 @@ pub struct Options {
     pub track_locals: bool,
     /// Most old and new bytes kept per event; 0 keeps all.
     pub mutation_depth: u32,
+    /// Absolute.
+    pub custom_processor: Option<PathBuf>,
+    pub processor_timeout: Duration,
     pub engine: EngineChoice,
     pub patch_sites: bool,
     /// At least 1.
@@ -69,6 +73,8 @@ impl Default for Options {
             files_scope: FileScope::default(),
             track_locals: false,
             mutation_depth: 0,
+            custom_processor: None,
+            processor_timeout: Duration::from_millis(100),
             engine: EngineChoice::Auto,
             patch_sites: true,
             patch_after: 16,

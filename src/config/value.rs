@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 const UNLIMITED: &str = "unlimited";
 
@@ -81,6 +82,27 @@ pub fn path(text: &OsStr) -> Result<PathBuf, String> {
         return Err(refusal(text, "a path"));
     }
     Ok(text.into())
+}
+
+/// Made absolute, since it is started later and perhaps from another folder.
+pub fn program(text: &OsStr) -> Result<Option<PathBuf>, String> {
+    let path = path(text)?;
+    Ok(Some(std::path::absolute(&path).unwrap_or(path)))
+}
+
+pub fn show_program(program: &Option<PathBuf>) -> PathBuf {
+    program.clone().unwrap_or_default()
+}
+
+/// Up to an hour.
+pub fn milliseconds(text: &OsStr) -> Result<Duration, String> {
+    let given = normalized(text);
+    let digits = given.strip_suffix("ms").map_or(text, OsStr::new);
+    number(digits, 1..=3_600_000).map(Duration::from_millis)
+}
+
+pub fn show_milliseconds(time: &Duration) -> String {
+    time.as_millis().to_string()
 }
 
 pub fn number<N: FromStr + PartialOrd + Display>(

@@ -189,6 +189,9 @@ pub struct Diagnostic {
     /// Events missing at this place in the log.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dropped: Option<u64>,
+    /// Events that were stored without the custom processor's say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unprocessed: Option<u64>,
 }
 
 impl Diagnostic {
@@ -197,6 +200,7 @@ impl Diagnostic {
             code: code.into(),
             message: message.into(),
             dropped: None,
+            unprocessed: None,
         }
     }
 

@@ -1,25 +1,36 @@
 //! Finds `libmemwatch.so`, and names it in a way that the dynamic loader accepts.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, DirBuilder};
+use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
+use super::unpack::{make_own_folder, unpack, user};
 use crate::config::clean_env_value;
 
-const FILE_NAME: &str = "libmemwatch.so";
+pub const FILE_NAME: &str = "libmemwatch.so";
 const VARIABLE: &str = "MEMWATCH_LIBRARY";
 
-/// The library's real path: from `MEMWATCH_LIBRARY`, else beside this program, else in `../lib`.
+/// See `build.rs`.
+#[cfg(embedded_library)]
+static EMBEDDED: Option<&[u8]> = Some(include_bytes!(env!("EMBEDDED_LIBRARY")));
+#[cfg(not(embedded_library))]
+static EMBEDDED: Option<&[u8]> = None;
+
+/// The library's real path: from `MEMWATCH_LIBRARY`, else the copy that this program carries, else
+/// beside this program, else in `../lib`.
 pub fn find() -> Result<PathBuf, String> {
     let given = std::env::var_os(VARIABLE).unwrap_or_default();
     let given = Path::new(clean_env_value(&given));
     if !given.as_os_str().is_empty() {
         return usable(given)
             .map_err(|error| format!("{VARIABLE}: cannot load {given:?}: {error}"));
+    }
+    if let Some(library) = EMBEDDED {
+        return unpack(library);
     }
     let program = std::env::current_exe().map_err(|error| {
         format!("cannot look for {FILE_NAME} without /proc ({error}); set {VARIABLE}")
@@ -85,26 +96,17 @@ fn nameable(library: &Path) -> io::Result<PathBuf> {
     if is_nameable(library) {
         return Ok(library.to_owned());
     }
-    // SAFETY: geteuid has no preconditions.
-    let user = unsafe { libc::geteuid() };
     let mut hasher = DefaultHasher::new();
     library.hash(&mut hasher);
-    let name = format!("memwatch-{user}-{:x}", hasher.finish());
+    let name = format!("memwatch-{}-{:x}", user(), hasher.finish());
     let folder = std::path::absolute(std::env::temp_dir())?.join(name);
     if !is_nameable(&folder) {
         return Err(io::Error::other("that path has one too"));
     }
-    let unless_present = |result: io::Result<()>| match result {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-        other => other,
-    };
-    unless_present(DirBuilder::new().mode(0o755).create(&folder))?;
-    // Whoever can write the folder chooses the code that the program loads.
-    let status = fs::symlink_metadata(&folder)?;
-    if !status.is_dir() || status.uid() != user || status.mode() & 0o022 != 0 {
-        return Err(io::Error::other(format!("others can change {folder:?}")));
-    }
+    make_own_folder(&folder)?;
     let link = folder.join(FILE_NAME);
-    unless_present(symlink(library, &link))?;
-    Ok(link)
+    match symlink(library, &link) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+        _ => Ok(link),
+    }
 }

@@ -9,6 +9,7 @@ mod signals;
 pub mod summary;
 mod supervisor;
 pub mod target;
+mod unpack;
 mod unwatched;
 mod witness;
 
@@ -23,7 +24,7 @@ use std::time::{Duration, Instant};
 
 use libc::pid_t;
 
-use crate::collect::{Collector, Summary};
+use crate::collect::{Collector, Summary, processor};
 use crate::config::{Keyword, Options};
 use crate::run::{Control, LauncherGuard, Run, RunInfo};
 use crate::{engine, terminal};
@@ -46,6 +47,10 @@ pub fn launch(command: &[OsString], options: &Options) -> Result<i32, Box<dyn Er
         let (engine, remedy) = (options.engine.word(), why.remedy());
         format!("the engine {engine} is unavailable: {why}; {remedy}, or use --engine=auto")
     })?;
+    if let Some(program) = &options.custom_processor {
+        processor::check(program)
+            .map_err(|why| format!("--custom-processor or MEMWATCH_CUSTOM_PROCESSOR: {why}"))?;
+    }
     let target = Target::of(&command[0]);
     let preload = environment::preload_variables(&target)?;
     let inherited = signals::block_all();
@@ -214,7 +219,8 @@ impl<'a> Session<'a> {
     fn conclude(mut self, status: ExitStatus) {
         // When the first process of a pid namespace exits, the kernel kills the rest. Doing that
         // now lets their rings be drained afterwards.
-        if std::process::id() == 1 {
+        if std::process::id() == 1 && !self.outlast_descendants() {
+            self.collector.dismiss_processor();
             signals::send(-1, libc::SIGKILL);
         }
         let is_over = self.outlast_descendants();

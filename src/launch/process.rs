@@ -70,10 +70,10 @@ pub enum Children {
     NoneLeft,
 }
 
-/// Does not wait.
+/// Does not wait. The custom processor's keeper, which has no exit signal, does not count.
 pub fn poll_children() -> Children {
     let mut status = 0;
-    let flags = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED | libc::__WALL;
+    let flags = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED;
     // SAFETY: `status` is valid for the write.
     match unsafe { libc::waitpid(-1, &mut status, flags) } {
         ..0 => Children::NoneLeft,

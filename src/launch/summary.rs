@@ -53,7 +53,7 @@ pub fn whereabouts(summary: &Summary) -> String {
     }
     line += &format!(" in {}", nearby(&summary.run.to_string_lossy()));
     if totals.skipped > 0 {
-        line += &format!("; {} skipped as asked", counted(totals.skipped, "write"));
+        line += &format!("; {} skipped as asked", counted(totals.skipped, "event"));
     }
     if totals.dropped > 0 {
         line += &format!("; {} DROPPED", counted(totals.dropped, "event"));

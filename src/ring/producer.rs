@@ -301,11 +301,11 @@ impl Producer {
                 return None;
             }
             self.control.ring_doorbell();
-            let before = sys::monotonic_time();
+            let (before, busy) = (sys::monotonic_time(), self.control.busy_count());
             sys::futex_wait(progress, seen, NAP);
             // Time beyond the nap was spent stopped, most likely along with the collector.
             idle += sys::monotonic_time().saturating_sub(before).min(NAP);
-            if progress.load(Acquire) != seen {
+            if progress.load(Acquire) != seen || self.control.busy_count() != busy {
                 idle = Duration::ZERO;
             } else if idle >= self.patience {
                 self.stalled_at = Some(seen);

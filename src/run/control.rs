@@ -31,6 +31,7 @@ struct Page {
     home_namespace: AtomicU64,
     output_bytes: AtomicU64,
     matched: [AtomicU64; 496],
+    busy: AtomicU32,
 }
 
 const _: () = assert!(size_of::<Page>() <= SIZE);
@@ -105,6 +106,15 @@ impl Control {
     pub fn ring_doorbell(&self) {
         self.page().doorbell.fetch_add(1, Release);
         sys::futex_wake(&self.page().doorbell);
+    }
+
+    /// Keeps the producers of all rings patient while a collector waits for the custom processor.
+    pub fn show_collector_is_busy(&self) {
+        self.page().busy.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn busy_count(&self) -> u32 {
+        self.page().busy.load(Relaxed)
     }
 
     pub fn doorbell_count(&self) -> u32 {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::path::Path;
 
 use crate::support::*;
 
@@ -12,6 +13,38 @@ fn launch(program: impl AsRef<OsStr>) -> Invocation {
     Invocation::new(launcher())
         .args(["--quiet", "--"])
         .args([program])
+}
+
+/// Copies the launcher to `root/bin` and the library to `root/lib`.
+fn install_in(root: &Path) {
+    let copy = "install -Dt \"$0/bin\" \"$1\" && install -Dt \"$0/lib\" \"$2\"";
+    Program::shell(copy)
+        .args([root, &launcher(), &library()])
+        .alone()
+        .run()
+        .succeeded();
+}
+
+#[test]
+fn every_spelling_of_the_command_passes_on_streams_and_status() {
+    for (program, words) in [
+        (launcher(), &["--quiet", "--"][..]),
+        (launcher(), &["--quiet"]),
+        (memwatch(), &["run", "--quiet", "--"]),
+        (memwatch(), &["--quiet", "--"]),
+    ] {
+        let command = ["sh", "-c", "cat; echo $0 >&2; exit 42", "--help"];
+        let run = Invocation::new(program)
+            .args(words)
+            .args(command)
+            .stdin("input")
+            .run();
+        assert_eq!(
+            (run.status, run.stdout.as_str(), run.stderr.as_str()),
+            (42, "input", "--help\n")
+        );
+        assert_eq!(run.run_info()["outcome"]["code"], 42);
+    }
 }
 
 #[test]
@@ -108,6 +141,30 @@ fn an_existing_preload_is_kept_and_ours_is_not_doubled() {
 }
 
 #[test]
+fn the_library_is_found_in_lib_whatever_the_folder_is_called() {
+    let folder = scratch_folder();
+    let root = folder.path().join("my tools: $ORIGIN");
+    install_in(&root);
+    let installed = || {
+        Invocation::new(root.join("bin/memwatch-run")).args([
+            "--quiet",
+            "--",
+            "sh",
+            "-c",
+            SHOW_PRELOAD,
+        ])
+    };
+    assert_eq!(installed().run().succeeded().stderr, "");
+
+    let stuck = installed().env("TMPDIR", &root).run();
+    assert!(
+        stuck.status == 125 && stuck.stderr.contains("set TMPDIR"),
+        "{}",
+        stuck.stderr
+    );
+}
+
+#[test]
 fn a_variable_names_a_library_that_is_elsewhere() {
     let lonely = staged(&launcher());
     let lonely = || Invocation::new(&lonely).args(["--quiet", "--", "sh", "-c", SHOW_PRELOAD]);
@@ -125,4 +182,17 @@ fn a_variable_names_a_library_that_is_elsewhere() {
             run.stderr
         );
     }
+}
+
+#[test]
+fn a_program_built_with_address_sanitizer_starts() {
+    let program = Program::compile_with("launch_counter.c", &["-fsanitize=address"]);
+    let run = program
+        .launched(&["--quiet"])
+        .env("ASAN_OPTIONS", "detect_leaks=0")
+        .run();
+    assert_eq!(
+        (run.status, run.stdout.as_str(), run.stderr.as_str()),
+        (0, "3\n", "")
+    );
 }

@@ -55,6 +55,27 @@ fn a_32_bit_program_is_noticed() {
 }
 
 #[test]
+fn a_setuid_program_is_noticed_unless_the_bit_has_no_effect() {
+    let program = Program::system("mount").args(["--version"]);
+    // A seccomp filter comes with no_new_privs, under which the loader honours LD_PRELOAD.
+    assert_eq!(
+        program
+            .launched(&["--quiet"])
+            .refusing(&[])
+            .run()
+            .succeeded()
+            .stderr,
+        ""
+    );
+    if fs::read_to_string("/proc/self/status")
+        .unwrap()
+        .contains("NoNewPrivs:\t0")
+    {
+        assert_noticed(&program, "setuid");
+    }
+}
+
+#[test]
 fn a_preload_that_does_not_start_is_noticed_afterwards() {
     let other_library = Program::compile_with("launch_counter.c", &["-shared", "-fPIC"]);
     let run = Program::system("true")

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::stage::{give_to_test_user, scratch_folder, unprivileged_id};
+use super::stage::{give_to_test_user, launcher, scratch_folder, staged_sources, unprivileged_id};
 use super::{Outcome, Running, seccomp};
 
 pub struct Invocation {
@@ -54,6 +54,13 @@ impl Invocation {
             timeout,
         }
         .before_exec(start_afresh)
+    }
+
+    /// `examples/NAME/run.sh` in a copy of the examples and adapters, with memwatch on the `PATH`.
+    pub fn example(name: &str) -> Self {
+        let script = staged_sources().join("examples").join(name).join("run.sh");
+        let path = format!("{}:/usr/bin:/bin", launcher().parent().unwrap().display());
+        Self::new(script).env("PATH", path)
     }
 
     pub fn args(mut self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {

@@ -33,7 +33,9 @@ pub use program::Program;
 pub use replay::{address, hex_bytes};
 pub use running::{Running, wait_until};
 pub use serde_json::{Value, json};
-pub use stage::{launcher, library, memwatch, project_path, scratch_folder, staged};
+pub use stage::{
+    launcher, library, memwatch, project_path, scratch_folder, staged, staged_sources,
+};
 
 /// The engines on which behaviour is tested.
 pub const ENGINES: &[&str] = &["uffd", "mprotect"];

@@ -129,3 +129,20 @@ pub fn launcher() -> PathBuf {
 pub fn memwatch() -> PathBuf {
     PRODUCT.join("memwatch")
 }
+
+/// A copy of the examples, and of what they use of the checkout, that programs under test may read.
+pub fn staged_sources() -> &'static Path {
+    static COPY: LazyLock<PathBuf> = LazyLock::new(|| {
+        let copy = new_stage_folder();
+        let script = "tar -c --exclude=target --mode=a+rX examples adapters preload/include | tar -xpC \"$0\"";
+        let mut command = Command::new("sh");
+        must_succeed(
+            command
+                .args(["-c", script])
+                .arg(&copy)
+                .current_dir(project_path("")),
+        );
+        copy
+    });
+    &COPY
+}

@@ -1,0 +1,21 @@
+//! `memwatch lib-path`.
+
+use std::ffi::OsStr;
+use std::io::{self, Write};
+
+use clap::{ArgMatches, Command};
+
+use super::{Status, Subcommand};
+use crate::launch::library;
+
+pub const SUBCOMMAND: Subcommand = Subcommand { define, execute };
+
+fn define() -> Command {
+    Command::new("lib-path").about("Print what to put in LD_PRELOAD")
+}
+
+fn execute(_: &ArgMatches) -> Status {
+    let path = library::preload_list(&library::find()?, OsStr::new(""))?;
+    io::stdout().write_all(&[path.as_encoded_bytes(), b"\n"].concat())?;
+    Ok(0)
+}
