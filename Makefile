@@ -11,7 +11,7 @@ PYTHON_SOURCES = $(filter-out tests/%,$(call SOURCES,-name '*.py'))
 PREFIX ?= /usr/local
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build test demo lint clean
+.PHONY: build test demo soak lint clean
 .PHONY: install uninstall dist check-install
 
 build:
@@ -43,6 +43,10 @@ test:
 demo: build
 	scripts/setup.sh demo
 	examples/demo/run.sh
+
+soak: build
+	scripts/setup.sh soak
+	python3 scripts/soak/soak.py $(ONLY)
 
 lint:
 	scripts/setup.sh lint

@@ -3,6 +3,7 @@
 mod support;
 
 mod demo;
+mod harm;
 mod harness;
 mod install;
 mod launcher;

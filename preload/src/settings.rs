@@ -4,6 +4,7 @@ use std::ffi::{CStr, CString, OsStr, OsString, c_char};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
+use memwatch_core::collect::processor;
 use memwatch_core::config::{EngineChoice, Keyword, Options, RUN_VARIABLE};
 use memwatch_core::engine::{self, Unavailable};
 use memwatch_core::run::{Control, Run, RunInfo};
@@ -13,6 +14,9 @@ use crate::runtime::{process, sys};
 
 /// Holds the pid of the process that made the run without a launcher, and so completes it.
 const OWNER_VARIABLE: &str = "MEMWATCH_RUN_OWNER";
+
+/// Holds the custom processor's absolute path, for a child that starts in another folder.
+const PROCESSOR_VARIABLE: &str = "MEMWATCH_RUN_PROCESSOR";
 
 /// This entry and all after it were added by the exec hook. The program is not to see them.
 pub const ADDED_FROM_HERE: &CStr = c"MEMWATCH_ADDED=1";
@@ -73,7 +77,11 @@ impl Settings {
                 .next()
                 .map(|value| OsString::from_vec(value.to_vec()))
         };
-        let options = Options::from_variables(value).map_err(|error| error.to_string())?;
+        let mut options = Options::from_variables(value).map_err(|error| error.to_string())?;
+        if let Some(program) = &mut options.custom_processor {
+            *program = value(PROCESSOR_VARIABLE).map_or(program.clone(), Into::into);
+            processor::check(program).map_err(|why| format!("MEMWATCH_CUSTOM_PROCESSOR: {why}"))?;
+        }
         let (engine, fallback) = choose_engine(options.engine)?;
         let argv = arguments();
         let mut owner = value(OWNER_VARIABLE).and_then(|pid| pid.to_str()?.parse().ok());
@@ -88,6 +96,12 @@ impl Settings {
                 variables.retain(|entry| !entry.as_bytes().starts_with(RUN_VARIABLE.as_bytes()));
                 variables.extend(entry(RUN_VARIABLE, run.path().as_os_str()));
                 variables.extend(entry(OWNER_VARIABLE, process::id().to_string().as_ref()));
+                variables.extend(
+                    options
+                        .custom_processor
+                        .iter()
+                        .filter_map(|program| entry(PROCESSOR_VARIABLE, program.as_ref())),
+                );
                 run
             }
         };

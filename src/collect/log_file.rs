@@ -54,7 +54,7 @@ impl LogFile {
     fn file(&mut self) -> io::Result<&File> {
         let file = match self.file.take() {
             Some(file) => file,
-            None => files::private().create(true).open(&self.path)?,
+            None => files::open_private(&self.path, |how| how.create(true))?,
         };
         Ok(self.file.insert(file))
     }

@@ -52,9 +52,7 @@ impl Snapshot {
         let at = base + self.spooled;
         let write = || {
             files::check_size(at + self.fresh.len() as u64)?;
-            files::private()
-                .create(true)
-                .open(spool_path(ring))?
+            files::open_private(spool_path(ring), |how| how.create(true))?
                 .write_all_at(&self.fresh, at)
         };
         self.is_lost |= write().is_err();

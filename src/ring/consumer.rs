@@ -55,7 +55,7 @@ pub struct Consumer {
 impl Consumer {
     /// Starts at the tail. Fails with `WouldBlock` while the producer is still making the ring.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let file = files::private().open(path)?;
+        let file = files::open_private(path, |how| how)?;
         let size = file.metadata()?.len().min(FILE_SIZE as u64) as usize / PAGE * PAGE;
         if size == 0 {
             return Err(ErrorKind::WouldBlock.into());

@@ -70,7 +70,7 @@ impl Producer {
         let (path, file) = loop {
             let serial = control.next_ring_serial();
             let path = RingName { process, serial }.path_in(run);
-            match run.open_live(|| files::private().create_new(true).open(&path)) {
+            match run.open_live(|| files::open_private(&path, |how| how.create_new(true))) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 file => break (path, file?),
             }

@@ -110,7 +110,7 @@ fn reading_goes_on_after_a_damaged_frame_and_a_damaged_head() {
     for message in [b"one", b"two", b"six"] {
         producer.push(&[message]);
     }
-    let file = files::private().open(producer.path()).unwrap();
+    let file = files::open_private(producer.path(), |how| how).unwrap();
     file.write_all_at(&[0xff; 8], HEADER_SIZE as u64 + 16)
         .unwrap();
     assert_eq!(
@@ -131,7 +131,7 @@ fn wild_stores_never_crash_or_hang_either_side() {
     let mut random = fastrand::Rng::with_seed(2);
     for _ in 0..50 {
         let (_output, mut producer, mut consumer) = ring(2 * PAGE, PATIENCE);
-        let file = files::private().open(producer.path()).unwrap();
+        let file = files::open_private(producer.path(), |how| how).unwrap();
         let mut received = 0;
         for _ in 0..200 {
             producer.push(&[&vec![3; random.usize(..600)]]);
@@ -160,7 +160,7 @@ fn a_torn_bookmark_leaves_the_one_before() {
         Consumer::open(producer.path()).unwrap().bookmark(),
         Some([2; 22])
     );
-    let file = files::private().open(producer.path()).unwrap();
+    let file = files::open_private(producer.path(), |how| how).unwrap();
     file.write_all_at(&[9], 320).unwrap();
     assert_eq!(consumer.bookmark(), Some([1; 22]));
 }

@@ -43,7 +43,8 @@ pub struct Control(Arc<MmapRaw>);
 impl Control {
     pub(super) fn open(run: &Run) -> io::Result<Self> {
         let path = run.live_folder().join(FILE_NAME);
-        let mut file = run.open_live(|| files::private().append(true).create(true).open(&path))?;
+        let mut file =
+            run.open_live(|| files::open_private(&path, |how| how.append(true).create(true)))?;
         let is_new = file.metadata()?.len() < SIZE as u64;
         if is_new {
             // Written, so that a full disk is an error now and no SIGBUS later. Appended, so that

@@ -11,8 +11,8 @@ use super::exit;
 use crate::recorder::collector::Stop;
 use crate::runtime::{guarded, local, process, shelter, sys};
 use crate::signals::{self, actions, masks};
-use crate::state;
 use crate::syscalls::Syscall;
+use crate::{settings, state};
 
 /// `None` means that the call is to start over.
 pub fn perform(call: &Syscall) -> Option<isize> {
@@ -33,15 +33,14 @@ pub fn perform(call: &Syscall) -> Option<isize> {
     );
 
     let mut state = state::lock();
-    if process::is_vfork_child() || !state.recorder.is_open() {
-        // No ring of this process's would show that the new program never came.
-        if let Some(why) = target.obstacle {
-            state.recorder.diagnose(
-                "exec_unwatched",
-                format!("{} is not watched: {why}", target.executable.display()),
-            );
-        }
+    if let Some(why) = target.obstacle {
+        state.recorder.diagnose(
+            "exec_unwatched",
+            format!("{} is not watched: {why}", target.executable.display()),
+        );
     }
+    // Told of the exec, the launcher would report the same again.
+    let is_explained = target.obstacle.is_some() && settings::started().control.launcher_collects();
     // A vfork child must leave nothing behind in its parent's memory.
     drop(target);
     if process::is_vfork_child() {
@@ -49,7 +48,7 @@ pub fn perform(call: &Syscall) -> Option<isize> {
     } else {
         shelter::run_on_own_stack(|| {
             exit::wind_up(&mut state);
-            if state.recorder.is_open() {
+            if state.recorder.is_open() && !is_explained {
                 state.recorder.emit_quietly(Body::Exec);
                 state.recorder.flush(Stop::Exec);
             }

@@ -33,6 +33,8 @@ pub struct Recorder {
     /// Changes when what the ring was told no longer counts. Never zero.
     pub epoch: u32,
     is_forked: bool,
+    /// The last message was dropped.
+    has_dropped: bool,
     modules: Vec<Module>,
     /// How many of the modules the ring was told of.
     announced: usize,
@@ -69,6 +71,7 @@ impl Recorder {
             ring: Ring::Unopened,
             epoch: 1,
             is_forked: false,
+            has_dropped: false,
             modules: Vec::new(),
             announced: 0,
             stacks: None,
@@ -127,7 +130,8 @@ impl Recorder {
         self.open();
         if let Ring::Open(producer) = &mut self.ring {
             self.collector.mind(producer);
-            if !producer.push(parts) {
+            self.has_dropped = !producer.push(parts);
+            if self.has_dropped {
                 self.forget_announcements();
             }
         }
@@ -234,7 +238,7 @@ impl Recorder {
     /// Must precede any record that holds an address.
     #[inline]
     pub fn announce_modules(&mut self) {
-        if self.announced < self.modules.len() {
+        if self.announced < self.modules.len() && !self.is_dropping() {
             self.announce_new_modules();
         }
     }
@@ -261,7 +265,7 @@ impl Recorder {
     #[inline]
     fn stack_of_depth(&mut self, place: Place, depth: usize) -> StackKey {
         self.announce_modules();
-        if depth == 0 {
+        if depth == 0 || self.is_dropping() {
             return NO_STACK;
         }
         let (key, definition) = self.stacks().intern(place, depth);
@@ -285,6 +289,14 @@ impl Recorder {
     fn stacks(&mut self) -> &mut Stacks {
         self.stacks
             .get_or_insert_with(|| Stacks::new(&self.modules))
+    }
+
+    /// Whether the ring is still full. Announcements then wait, so that only events count as dropped.
+    #[inline]
+    pub fn is_dropping(&self) -> bool {
+        const SOME_ROOM: usize = 2048;
+        self.has_dropped
+            && matches!(&self.ring, Ring::Open(producer) if producer.free_space() < SOME_ROOM)
     }
 
     /// After a lost record, which later ones may depend on.

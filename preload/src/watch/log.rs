@@ -242,7 +242,11 @@ impl Writer<'_> {
                         .min(edge)
                         .min(run.start + MOST_BYTES - current.stored);
                 run.start = part.end;
+                let bytes_from = self.deltas.len() + DeltaHeader::SIZE;
                 self.add_delta(current, change, part);
+                if self.variable.is_redacted() {
+                    self.deltas[bytes_from..].fill(0);
+                }
                 if let Some(full) = event.take_if(|event| event.stored == MOST_BYTES) {
                     self.finish(full, cause);
                 }
@@ -334,8 +338,8 @@ impl Writer<'_> {
             ts_ns: sys::now_ns(),
             ip: cause.ip as u64,
             fault_addr: event.first_address as u64,
-            pre_checksum: event.pre_checksum,
-            post_checksum: variable.checksum,
+            pre_checksum: variable.shown(event.pre_checksum),
+            post_checksum: variable.shown(variable.checksum),
         };
         self.recorder.push(&[&header.encode(), self.deltas]);
     }

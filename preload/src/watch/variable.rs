@@ -86,6 +86,18 @@ impl Variable {
         }
     }
 
+    /// Whether its bytes, and the checksums that would give them away, must stay off the disk.
+    #[inline]
+    pub fn is_redacted(&self) -> bool {
+        matches!(self.kind, WatchKind::SqlParam | WatchKind::SqlResult)
+            && settings::options().redact
+    }
+
+    #[inline]
+    pub fn shown(&self, checksum: u64) -> u64 {
+        if self.is_redacted() { 0 } else { checksum }
+    }
+
     /// Whether its function has returned, so that the bytes are another's now.
     #[inline]
     pub fn has_lost_its_frame(&self) -> bool {
@@ -101,7 +113,7 @@ impl Variable {
     /// A forked child tells of an inherited variable only when it writes it.
     #[inline]
     pub fn ensure_announced(&mut self, recorder: &mut Recorder) {
-        if !self.is_announced(recorder) {
+        if !self.is_announced(recorder) && !recorder.is_dropping() {
             self.announce(recorder, NO_STACK);
         }
     }
@@ -114,7 +126,7 @@ impl Variable {
             .shadow
             .chunks(PAGE)
             .enumerate()
-            .filter(|(_, part)| !is_zero(part))
+            .filter(|(_, part)| !self.is_redacted() && !is_zero(part))
         {
             recorder.emit(Body::SnapshotPart {
                 offset: (index * PAGE) as u64,
@@ -128,14 +140,16 @@ impl Variable {
             kind: self.kind,
             address: self.range.start as u64,
             size: self.range.len() as u64,
-            checksum: self.checksum,
+            checksum: self.shown(self.checksum),
             stack,
             inherited: self.started_by != process::id(),
             track_threads: self.tuning.track_threads,
             mutation_depth: self.tuning.mutation_depth,
             output_dir: self.tuning.output_dir.clone(),
         }));
-        if !self.sql_names.is_empty() {
+        if recorder.is_dropping() {
+            self.announced_in = 0;
+        } else if !self.sql_names.is_empty() {
             self.announce_sql_names(recorder);
         }
     }
@@ -153,7 +167,7 @@ impl Variable {
                 key: self.key,
                 writes: self.logged,
                 skipped: self.skipped,
-                checksum: self.checksum,
+                checksum: self.shown(self.checksum),
             });
         }
     }

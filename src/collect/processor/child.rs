@@ -120,8 +120,7 @@ impl Child {
             return;
         }
         self.message_bytes += kept.len();
-        let mut options = files::private();
-        let file = options.append(true).create(true).open(&self.messages_path);
+        let file = files::open_private(&self.messages_path, |how| how.append(true).create(true));
         _ = file.and_then(|mut file| {
             files::check_size(file.metadata()?.len() + kept.len() as u64)?;
             file.write_all(kept)

@@ -1,0 +1,7 @@
+//! The program behaves as it would alone, and nothing is lost when it dies.
+
+mod containers;
+mod deaths;
+mod hazards;
+mod kernel;
+mod scale;

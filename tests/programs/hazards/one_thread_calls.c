@@ -1,0 +1,13 @@
+/* Makes calls that the kernel refuses to a process with a second thread. */
+#include "hazard.h"
+#include <sched.h>
+
+int main(void) {
+    bump();
+    SHOW(unshare(CLONE_THREAD | CLONE_SIGHAND | CLONE_VM));
+    bump();
+    SHOW(syscall(SYS_unshare, CLONE_VM));
+    bump();
+    SHOW(unshare(CLONE_NEWUSER));
+    bump();
+}
