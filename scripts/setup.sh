@@ -1,6 +1,6 @@
 #!/bin/bash
 # Installs what is missing to build memwatch, run its demo, test it or lint it.
-# Usage: scripts/setup.sh [build|demo|databases|test|lint|soak|bench]...     Without arguments: all but the last two.
+# Usage: scripts/setup.sh [build|demo|databases|test|lint|soak]...     Without arguments: all but the last.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
@@ -20,7 +20,6 @@ test_packages=(
   sqlite3
 )
 soak_packages=(default-jdk-headless git golang-go libpython3-testsuite nodejs python3 redis-server redis-tools)
-bench_packages=("${database_packages[@]}" gdb libsqlite3-dev linux-perf python3)
 lint_packages=(python3-venv shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
 
@@ -105,9 +104,8 @@ for purpose in "$@"; do
   databases) packages+=("${database_packages[@]}") ;;
   test) packages+=("${test_packages[@]}") ;;
   soak) packages+=("${soak_packages[@]}") ;;
-  bench) packages+=("${bench_packages[@]}") ;;
   lint) packages+=("${lint_packages[@]}") ;;
-  *) fail "expected build, demo, databases, test, lint, soak or bench, got '$purpose'" ;;
+  *) fail "expected build, demo, databases, test, lint or soak, got '$purpose'" ;;
   esac
 done
 install_packages "${packages[@]}"

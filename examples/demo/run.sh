@@ -12,7 +12,7 @@ echo "Alone, the shop stores Maple Dental under another name:"
 
 echo
 echo "\$ memwatch-run --sql-tracking=detailed -- shop"
-"$memwatch_run" --output "$work/events" --sql-tracking=detailed -- "$work/shop" 2>&1 >/dev/null
+{ "$memwatch_run" --output "$work/events" --sql-tracking=detailed -- "$work/shop" >/dev/null; } 2>&1
 
 echo
 echo "This line wrote into the name after it was bound:"

@@ -12,7 +12,10 @@ def judge(event: dict[str, Any]) -> dict[str, Any]:
     for delta in event["deltas"]:
         field, value = delta.get("field", ""), delta.get("new_value")
         if field.endswith(".balance") and isinstance(value, int) and value < 0:
-            return {"action": "annotate", "annotations": {"overdrawn": field, "by": -value}}
+            return {
+                "action": "annotate",
+                "annotations": {"overdrawn": field, "by": -value},
+            }
     return {"action": "drop"}
 
 

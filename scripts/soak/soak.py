@@ -25,6 +25,8 @@ class Workload:
     name: str
     flags: str
     script: str
+    # What the output holds if the work was really done.
+    proof: str
     build: str = "true"
     # Only what matches is compared, where the output also has times or ids.
     compared: str = r".+"
@@ -35,35 +37,54 @@ def python_suite(name: str) -> Workload:
         name,
         "--watch=_Py_NoneStruct,_PyRuntime",
         f"/usr/bin/python3 -m test -v {name}",
+        r"Ran \d{3,} tests|Ran [5-9]\d tests",
         compared=r"(?m)^(?:(?:FAIL|ERROR): .*|Ran \d+ tests|OK.*|FAILED.*)",
     )
 
 
 WORKLOADS = [
-    Workload("bash", "--watch=line_number,last_command_exit_value", "bash shell.sh"),
-    Workload("git", "--track-all", "sh git.sh"),
-    Workload("make", "--watch=input_location,__curbrk", "make -s -B -j2 -f build.mk"),
-    *map(python_suite, ["test_sqlite3", "test_os", "test_signal", "test_threading", "test_subprocess"]),
-    Workload("node", "--watch=__curbrk,heap:uv_*,heap:node::*", "node workers.js"),
+    Workload(
+        "bash",
+        "--watch=line_number,last_command_exit_value",
+        "bash shell.sh",
+        "trapped",
+    ),
+    Workload("git", "--track-all", "sh git.sh", "Step 5"),
+    Workload(
+        "make", "--watch=input_location,__curbrk", "make -s -B -j2 -f build.mk", "^21"
+    ),
+    *map(
+        python_suite,
+        ["test_sqlite3", "test_os", "test_signal", "test_threading", "test_subprocess"],
+    ),
+    Workload(
+        "node",
+        "--watch=__curbrk,heap:uv_*,heap:node::*",
+        "node workers.js",
+        "RuntimeError child",
+    ),
     Workload(
         "java",
         "--watch=libjvm.so:SafepointSynchronize::*,libjvm.so:Threads::*",
         "java -Xmx64m Workers",
+        "overflow",
         build="javac Workers.java",
     ),
     Workload(
         "cgo",
         "--watch=counter,runtime?sched",
         "./workers",
+        "32000 child",
         build="GOCACHE=$PWD/cache go build -o workers workers.go",
     ),
     Workload(
         "rust",
         "--watch=COUNTER,heap:workers::*",
         "./workers",
+        "20000 Ok",
         build="rustc -g -O --edition=2024 workers.rs",
     ),
-    Workload("redis", "--watch=server", "sh redis.sh"),
+    Workload("redis", "--watch=server", "sh redis.sh", "jemalloc"),
 ]
 
 
@@ -96,18 +117,31 @@ def soak(workload: Workload, folder: Path) -> bool:
     shutil.copytree(HERE / "programs", folder)
     subprocess.run(workload.build, shell=True, cwd=folder, check=True)
     alone = run(workload, folder, [])
-    is_sound = bool(alone[1])
+    if not re.search(workload.proof, "\n".join(alone[1])):
+        print(f"{workload.name:16} FAILED alone: {alone}")
+        return False
+    is_sound = True
     for mode in MODES:
         events = folder.with_suffix(".events")
-        flags = ["--quiet", "--sql-tracking=detailed", "--max-events=2000", f"--output={events}"]
+        flags = [
+            "--quiet",
+            "--sql-tracking=detailed",
+            "--max-events=2000",
+            f"--output={events}",
+        ]
         began = time.monotonic()
-        watched = run(workload, folder, [str(LAUNCHER), *flags, workload.flags, *mode, "--"])
+        watched = run(
+            workload, folder, [str(LAUNCHER), *flags, workload.flags, *mode, "--"]
+        )
         seconds, counts = time.monotonic() - began, tally(events)
         shutil.rmtree(events)
         is_same = watched == alone
         is_good = is_same and counts["instruction"] > 0 and not FAULTS & counts.keys()
         verdict = "ok" if is_good else "FAILED"
-        print(f"{workload.name:16} {mode[0]:18} {verdict:6} {seconds:4.0f} s  {dict(counts)}", flush=True)
+        print(
+            f"{workload.name:16} {mode[0]:18} {verdict:6} {seconds:4.0f} s  {dict(counts)}",
+            flush=True,
+        )
         if not is_same:
             print(f"  alone:   {alone}\n  watched: {watched}")
         is_sound &= is_good
@@ -117,9 +151,13 @@ def soak(workload: Workload, folder: Path) -> bool:
 def main(names: list[str]) -> int:
     known = [workload.name for workload in WORKLOADS]
     if unknown := set(names) - set(known):
-        sys.exit(f"soak: no workload {', '.join(sorted(unknown))}; there are {', '.join(known)}")
+        sys.exit(
+            f"soak: no workload {', '.join(sorted(unknown))}; there are {', '.join(known)}"
+        )
     with tempfile.TemporaryDirectory() as scratch:
-        chosen = [workload for workload in WORKLOADS if workload.name in (names or known)]
+        chosen = [
+            workload for workload in WORKLOADS if workload.name in (names or known)
+        ]
         results = [soak(workload, Path(scratch) / workload.name) for workload in chosen]
     return 0 if all(results) else 1
 

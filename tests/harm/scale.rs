@@ -1,4 +1,4 @@
-//! Ten times the usual sizes, and past the limits. `make bench` shows how the time grows.
+//! Ten times the usual sizes, and past the limits.
 
 use std::collections::HashSet;
 

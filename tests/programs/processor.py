@@ -11,7 +11,10 @@ behaviour = os.environ["BEHAVIOUR"]
 
 
 def answer(event):
-    print(json.dumps({"action": "annotate", "annotations": {"about": event["event_id"]}}), flush=True)
+    print(
+        json.dumps({"action": "annotate", "annotations": {"about": event["event_id"]}}),
+        flush=True,
+    )
 
 
 def surroundings():
@@ -19,7 +22,9 @@ def surroundings():
         is_preloaded = "libmemwatch" in maps.read()
     return {
         "preloaded": is_preloaded,
-        "variables": [name for name in os.environ if name.startswith(("LD_", "MEMWATCH_"))],
+        "variables": [
+            name for name in os.environ if name.startswith(("LD_", "MEMWATCH_"))
+        ],
         # The listing has a descriptor of its own.
         "descriptors": len(os.listdir("/proc/self/fd")) - 1,
         "blocked": len(signal.pthread_sigmask(signal.SIG_BLOCK, [])),
@@ -43,7 +48,10 @@ for line in sys.stdin:
         print(json.dumps({"action": "enrich", "extra": surroundings()}), flush=True)
         continue
     if behaviour == "garbles" and number in (2, 4):
-        print("oops" if number == 2 else '{"action":"annotate","annotations":[]}', flush=True)
+        print(
+            "oops" if number == 2 else '{"action":"annotate","annotations":[]}',
+            flush=True,
+        )
         continue
     if behaviour == "reads ahead" and event["type"] == "watch.end":
         # Two watches end at once, and neither is answered before both have been read.

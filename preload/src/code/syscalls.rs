@@ -68,9 +68,11 @@ impl Code {
             return false;
         };
         // Last first, because a short jump depends on the bytes after it.
-        sites.iter().rev().fold(true, |all_done, site| {
-            self.divert_one(site, is_running).is_some() && all_done
-        })
+        let missed = sites
+            .iter()
+            .rev()
+            .filter(|site| self.divert_one(site, is_running).is_none());
+        missed.count() == 0
     }
 
     fn divert_one(&mut self, found: &SyscallSite, is_running: bool) -> Option<()> {

@@ -15,11 +15,9 @@ use crate::x86::{copy, gate};
 /// Resumes after a guarded access or the copy of an instruction, whose caller expects faults.
 pub fn recover_expected(local: &Local, info: &Info, context: &mut Context) -> bool {
     let sp = context.sp();
-    // SAFETY: the word is on our own stack.
-    let is_in_copy = || {
-        thread::is_on_own_stack(sp + 8)
-            && unsafe { *(sp as *const usize) } == copy::return_address()
-    };
+    // SAFETY: it is read only where it is on our own stack.
+    let top_word = || unsafe { *(sp as *const usize) };
+    let is_in_copy = || thread::is_on_own_stack(sp + 8) && top_word() == copy::return_address();
     if let Some(recovery) = guarded::recovery_for(context.ip()) {
         // The page has come to be watched since it was looked up.
         if context.is_store_fault()

@@ -73,11 +73,6 @@ pub fn report_large_result() {
     recorder::diagnose("sql_result_too_large", message);
 }
 
-pub fn report_streamed_result() {
-    let message = "the rows of a streamed result are counted, but neither logged nor watched";
-    recorder::diagnose("sql_result_streamed", message);
-}
-
 pub fn report_large_param() {
     recorder::diagnose(
         "sql_param_too_large",

@@ -132,7 +132,7 @@ pub fn end_statement(state: &mut State, handle: usize, outcome: Outcome, place: 
         script.has_failed = matches!(outcome.ending, Ending::Failed(_));
     }
     if let Some(statement) = state.statements.remove(&handle) {
-        state.discard(statement, outcome, place);
+        state.discard(*statement, outcome, place);
     }
 }
 

@@ -249,7 +249,7 @@ impl State {
     }
 
     /// Reports that a statement, no longer in the map, is gone. Its connection may go with it.
-    pub fn discard(&mut self, mut statement: Box<Statement>, outcome: Outcome, place: Place) {
+    pub fn discard(&mut self, mut statement: Statement, outcome: Outcome, place: Place) {
         let Some(connection) = self.connections.get_mut(&statement.db) else {
             return;
         };

@@ -230,7 +230,7 @@ pub fn before_finalize(call: &mut Call) -> Flow {
             statement.params.stop_watching();
             return Some(statement);
         }
-        state.discard(statement, Outcome::of(Ending::Abandoned), place);
+        state.discard(*statement, Outcome::of(Ending::Abandoned), place);
         None
     });
     match (note, waiting) {
@@ -249,6 +249,6 @@ pub fn after_finalize(call: &mut Call) {
     // SAFETY: `before_finalize` left the box here, for this one use.
     let statement = unsafe { Box::from_raw(call.scratch()[FINALIZED] as *mut Statement) };
     let outcome = note.outcome(api, call.result() as i32, Ending::Abandoned);
-    STATE.with(|state| state.discard(statement, outcome, call.place()));
+    STATE.with(|state| state.discard(*statement, outcome, call.place()));
     api.release(note.hold);
 }
