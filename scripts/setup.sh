@@ -19,7 +19,7 @@ test_packages=(
   python3
   sqlite3
 )
-soak_packages=(default-jdk-headless git golang-go libpython3-testsuite nodejs python3 redis-server redis-tools)
+soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
 lint_packages=(python3-venv shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
 

@@ -33,10 +33,12 @@ class Workload:
 
 
 def python_suite(name: str) -> Workload:
+    # Debian 12 leaves test_sqlite3 out of its package, so the Python that runs this script may serve.
+    has_it = any(Path("/usr/lib").glob(f"python3*/test/{name}*"))
     return Workload(
         name,
         "--watch=_Py_NoneStruct,_PyRuntime",
-        f"/usr/bin/python3 -m test -v {name}",
+        f"{'/usr/bin/python3' if has_it else sys.executable} -m test -v {name}",
         r"Ran \d{3,} tests|Ran [5-9]\d tests",
         compared=r"(?m)^(?:(?:FAIL|ERROR): .*|Ran \d+ tests|OK.*|FAILED.*)",
     )
@@ -72,7 +74,7 @@ WORKLOADS = [
     ),
     Workload(
         "cgo",
-        "--watch=counter,runtime?sched",
+        "--watch=counter,runtime::sched",
         "./workers",
         "32000 child",
         build="GOCACHE=$PWD/cache go build -o workers workers.go",

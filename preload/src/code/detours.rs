@@ -33,8 +33,10 @@ impl Code {
             detour::write_entry(code, hook);
             Some(entry)
         })?;
-        self.divert(function.start, len, entry, None, is_running)
-            .then_some(())
+        if !self.divert(function.start, len, entry, None, is_running) {
+            self.divert_by_trap(function.start, entry, None)?;
+        }
+        Some(())
     }
 
     /// As `withdraw_stores`, in code that is writable and must stay so.

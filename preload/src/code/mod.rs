@@ -145,25 +145,31 @@ impl Code {
         false
     }
 
-    /// Puts a trap at the site, from which the signal handler leads to its stub.
-    fn divert_by_trap(&mut self, site: &'static Site) {
-        let address = site.range.start;
-        // SAFETY: the site is writable code, and the handler knows it before it can look.
+    /// Puts a trap at `address`, from which the signal handler leads to `target`. It is slow, and always fits.
+    fn divert_by_trap(
+        &mut self,
+        address: usize,
+        target: usize,
+        site: Option<&'static Site>,
+    ) -> Option<()> {
+        crate::signals::are_ours().then_some(())?;
+        // SAFETY: it is writable code, and the handler knows it before it can look.
         let original = unsafe {
             let original = MachineCode::new(bytes_at(&(address..address + 1)));
             replace(address, &[HALT], false);
             original
         };
-        let (written, target) = (MachineCode::new(&[HALT]), site.layout.code.start);
+        let written = MachineCode::new(&[HALT]);
         self.patches.insert(
             address,
             Patch {
                 original,
                 written,
                 target,
-                site: Some(site),
+                site,
             },
         );
+        Some(())
     }
 
     /// The patches that depend on bytes in `range`, last first.

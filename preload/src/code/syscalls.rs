@@ -97,7 +97,7 @@ impl Code {
             Some(stub::for_syscall(code, number, site, end))
         })?;
         if !self.divert(start, len, site.layout.code.start, Some(site), is_running) {
-            crate::signals::are_ours().then(|| self.divert_by_trap(site))?;
+            self.divert_by_trap(start, site.layout.code.start, Some(site))?;
         }
         Some(())
     }

@@ -16,26 +16,30 @@ use memwatch_core::symbols::is_system_library;
 use crate::code::{CODE, Code};
 use crate::lifecycle::activation;
 use crate::modules::Module;
-use crate::runtime::process::is_single_threaded;
 use crate::watch::specs::File;
 use crate::{recorder, settings, state};
 
 /// The families that are looked for in every module. The allocator's waits for a heap watch.
 static FAMILIES: &[&Family] = &[&sqlite::STATEMENTS, &sqlite::ROWS];
 
-/// Uses libc.
+/// For a module that has just been loaded, so that no thread runs it yet. Uses libc.
 pub fn install_in(module: &Module, file: &File) {
     alloc::take_in(module, file);
     let options = settings::options();
     for family in FAMILIES.iter().filter(|family| (family.wanted)(options)) {
-        if install(family, module, file).is_some() && sql::wants_buffers(options) {
+        if install(family, module, file, false).is_some() && sql::wants_buffers(options) {
             activation::activate(&mut state::lock());
         }
     }
 }
 
 /// `None` if the module lacks the family. Otherwise, whether every function that it has is hooked.
-fn install(family: &'static Family, module: &Module, file: &File) -> Option<bool> {
+fn install(
+    family: &'static Family,
+    module: &Module,
+    file: &File,
+    is_running: bool,
+) -> Option<bool> {
     let in_symbols = |name: &str| Some(module.in_memory(&file.as_ref()?.function_named(name)?));
     let is_exported = module.export(family.marker).is_some();
     (is_exported || !is_system_library(module.path()) && in_symbols(family.marker).is_some())
@@ -61,7 +65,7 @@ fn install(family: &'static Family, module: &Module, file: &File) -> Option<bool
                 .map(|function| (function, hook)),
         );
     }
-    let missed = divert_all(found, library);
+    let missed = divert_all(found, library, is_running);
     if !missed.is_empty() {
         let message = format!(
             "calls of these {} functions in {:?} are not seen: {}",
@@ -78,6 +82,7 @@ fn install(family: &'static Family, module: &Module, file: &File) -> Option<bool
 fn divert_all(
     mut found: Vec<(Range<usize>, &'static Hook)>,
     library: &'static Library,
+    is_running: bool,
 ) -> Vec<&'static str> {
     // Last first, because a short jump depends on the bytes after it.
     found.sort_by_key(|(function, _)| std::cmp::Reverse(function.start));
@@ -90,7 +95,7 @@ fn divert_all(
                 function.clone(),
                 &raw const *installed as usize,
                 &installed.original,
-                !is_single_threaded(),
+                is_running,
             )
         });
         diverted.is_none()

@@ -14,6 +14,7 @@ use calls::{allocate, posix_memalign, reallocate, release, usable_size};
 use super::call::{Call, Family, Hook, is_nested, skip};
 use crate::lifecycle::activation;
 use crate::modules::Module;
+use crate::runtime::process;
 use crate::watch::heap::may_be_block;
 use crate::watch::specs::File;
 use crate::{recorder, state};
@@ -119,5 +120,10 @@ fn hook_allocator(module: &Module) -> bool {
     let file: File = LazyCell::new(Box::new(|| module.open()));
     !is_candidate
         || !state::lock().heap_sites.is_first_look_at(module)
-        || super::install(&ALLOCATOR, module, &file) != Some(false)
+        || super::install(
+            &ALLOCATOR,
+            module,
+            &file,
+            !process::program_has_one_thread(),
+        ) != Some(false)
 }

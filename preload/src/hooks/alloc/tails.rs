@@ -79,7 +79,7 @@ pub fn hook(module: &Module, sites: &[Site]) {
     jumps.sort_by_key(|(jump, _)| jump.start);
     jumps.dedup_by_key(|(jump, _)| jump.start);
     let library = Box::leak(Box::new(Library::new(module.clone(), Vec::new())));
-    if !crate::hooks::divert_all(jumps, library).is_empty() {
+    if !crate::hooks::divert_all(jumps, library, false).is_empty() {
         crate::recorder::diagnose(
             "hook_failed",
             format!(
