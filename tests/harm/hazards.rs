@@ -55,7 +55,7 @@ hazards! {
     no_strange_children: 1,
     descriptors: 4,
     cancellation: 1,
-    generated_code: 40,
+    generated_code: 120,
     changed_code: 80,
     protect_watched: 41,
     mappings: 5,

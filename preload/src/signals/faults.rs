@@ -108,7 +108,7 @@ fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<I
         Outcome::Done => {
             registers.write_to(&mut context.machine);
             end_step(context);
-            plan::after_fault(&found);
+            plan::after_fault(&found, address);
             return None;
         }
         Outcome::Fault(fault) => fault,

@@ -71,6 +71,24 @@ impl Pages {
         self.engine.failure.take()
     }
 
+    /// Leaves the region around `address` to `mprotect`, whose faults need no second thread.
+    pub fn disarm_around(&mut self, address: usize) {
+        let region = self
+            .regions
+            .range_mut(..=address)
+            .next_back()
+            .map(|(_, region)| region);
+        if let Some(region) =
+            region.filter(|region| region.is_armed && region.range.contains(&address))
+        {
+            region.is_armed = false;
+            let range = region.range.clone();
+            let _ = self
+                .enforce(&range)
+                .and_then(|()| keeper::ask(Request::Unprotect, &range));
+        }
+    }
+
     /// Ends the userfaultfd thread, for a call that needs the process to have only one.
     pub fn pause_engine(&mut self) {
         if keeper::thread_id().is_some() {

@@ -1,5 +1,6 @@
 //! How to replay each storing instruction, worked out at its first fault.
 
+use memwatch_core::config::EngineChoice;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::memory;
@@ -14,6 +15,9 @@ use crate::x86::{LONGEST_INSTRUCTION, copy, first_instruction};
 
 /// When this many are known, all are forgotten. Generated code could add plans without end.
 const MOST_PLANS: usize = 1 << 15;
+
+/// How often an instruction that could not be diverted may still take the slow way through userfaultfd.
+const FAULTS_BEFORE_DISARMING: u64 = 64;
 
 pub static PLANS: Lock<Plans> = Lock::new(Plans {
     by_address: FxHashMap::with_hasher(FxBuildHasher),
@@ -116,12 +120,18 @@ pub fn at(ip: usize) -> Option<Found> {
 }
 
 /// What is done once for a fault, and not for a diverted store.
-pub fn after_fault(found: &Found) {
+pub fn after_fault(found: &Found, address: usize) {
     let Some(mut state) = memory::lock_if_possible() else {
         return;
     };
     state.catch_up_engine();
     let options = settings::options();
+    let cannot_be_diverted =
+        found.faults > options.patch_after.saturating_add(FAULTS_BEFORE_DISARMING);
+    if options.patch_sites && cannot_be_diverted && settings::started().engine == EngineChoice::Uffd
+    {
+        state.watches.pages.disarm_around(address);
+    }
     let is_divertible = matches!(found.plan.store, Store::Operand(_) | Store::String { .. });
     if options.patch_sites
         && found.faults == options.patch_after
