@@ -3,6 +3,7 @@
 mod support;
 
 mod demo;
+mod formats;
 mod harm;
 mod harness;
 mod install;
