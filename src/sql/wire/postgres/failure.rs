@@ -109,8 +109,18 @@ impl Session {
         }
         let is_parse = |request: &Request| matches!(request, Request::Parse { .. });
         let (parses, others): (Vec<_>, Vec<_>) = discarded.into_iter().partition(is_parse);
-        // Names get their old meanings back only if the last `Parse` is undone first.
-        for request in others.into_iter().chain(parses.into_iter().rev()) {
+        for request in others {
+            self.discard(request, cx);
+        }
+        self.skipped_parses.extend(parses);
+        if !self.is_skipping {
+            self.undo_skipped_parses(cx);
+        }
+    }
+
+    /// Names get their old meanings back only if the last `Parse` is undone first.
+    pub(super) fn undo_skipped_parses(&mut self, cx: &mut Context) {
+        while let Some(request) = self.skipped_parses.pop() {
             self.discard(request, cx);
         }
     }

@@ -63,6 +63,7 @@ impl Session {
             },
             b'S' if !self.is_copying => {
                 self.is_skipping = false;
+                self.undo_skipped_parses(cx);
                 Request::Sync(self.last_serial)
             }
             // A function call, as for large objects, has no SQL and ends as a `Sync` does.
@@ -73,7 +74,9 @@ impl Session {
                 return Ok(());
             }
         };
-        if self.is_skipping {
+        if self.is_skipping && matches!(request, Request::Parse { .. }) {
+            self.skipped_parses.push(request);
+        } else if self.is_skipping {
             self.discard(request, cx);
         } else {
             self.requests.push_back((request, cx.charge(0)?));

@@ -114,6 +114,8 @@ pub struct Session {
     pub unanswered: usize,
     /// After an error the server discards requests up to the next `Sync`.
     pub is_skipping: bool,
+    /// These keep their names until then, so that a skipped execution is logged with its own text.
+    pub skipped_parses: Vec<Request>,
     /// While it reads `COPY` data the server ignores `Sync`.
     pub is_copying: bool,
     /// The last outcome, which waits in case the transaction's status comes next.
