@@ -131,6 +131,8 @@ impl Outcome {
                         variables[place].write(&event);
                     }
                 }
+                // A process that was killed could not tell.
+                "watch.end" if event["checksum"].is_null() => {}
                 "watch.end" => {
                     if let Some(place) = place(&event["variable_id"]) {
                         variables[place].end(&event);
