@@ -120,8 +120,9 @@ unsafe fn search_gnu_hash<R>(
 mod tests {
     #[test]
     fn libc_exports_what_the_loader_finds() {
-        let modules = crate::modules::loaded();
-        let libc = modules.iter().find(|module| module.is_libc()).unwrap();
+        let mut modules = crate::modules::loaded();
+        let libc = modules.iter_mut().find(|module| module.is_libc()).unwrap();
+        libc.examine();
         assert_eq!(
             libc.export("execve").unwrap().start,
             libc::execve as *const () as usize
