@@ -85,3 +85,29 @@ fn a_child_that_cannot_load_the_preload_is_reported() {
         }
     }
 }
+
+/// Unlike the others, it runs as whoever runs the tests.
+#[test]
+fn a_program_that_gives_up_root_keeps_its_log() {
+    let (program, output) = (
+        Program::compile_with("hazards/drop_root.c", &["-lsqlite3"]),
+        scratch_folder(),
+    );
+    let mut command = std::process::Command::new(&program.path);
+    let mut child = command
+        .env("LD_PRELOAD", library())
+        .env("MEMWATCH_OUTPUT", output.path())
+        .spawn()
+        .unwrap();
+    assert!(child.wait().unwrap().success());
+    let log = std::fs::read_to_string(
+        output
+            .path()
+            .join(format!("latest/events-{}.jsonl", child.id())),
+    )
+    .unwrap();
+    assert!(
+        log.contains("\"select 1\"") && log.contains("process.exit"),
+        "{log}"
+    );
+}

@@ -35,6 +35,7 @@ macro_rules! hooks {
 }
 
 fn changing_credentials(call: impl FnOnce() -> c_int) -> c_int {
+    shelter::run(threads::open_log_while_privileged);
     let result = call();
     shelter::run(threads::share_credentials);
     result

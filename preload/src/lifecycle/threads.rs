@@ -1,9 +1,9 @@
 //! Keeps memwatch's own threads out of the way of calls that concern every thread.
 
 use crate::recorder::collector::{self, Stop};
-use crate::runtime::{own_thread, process};
-use crate::state;
+use crate::runtime::{own_thread, process, sys};
 use crate::watch::keeper;
+use crate::{settings, state};
 
 pub fn own_ids() -> Vec<u32> {
     [collector::thread_id(), keeper::thread_id()]
@@ -25,6 +25,15 @@ pub fn alone<R>(call: impl FnOnce() -> R) -> R {
         state
     });
     call()
+}
+
+/// Before a change of user, after which the run's folder may be closed to the process.
+pub fn open_log_while_privileged() {
+    // SAFETY: it takes nothing and changes nothing.
+    let is_root = unsafe { sys::raw(libc::SYS_geteuid, &[]) } == 0;
+    if is_root && settings::get().is_some() && state::can_lock() && !process::is_vfork_child() {
+        state::lock().recorder.open_log();
+    }
 }
 
 /// After a change of user or group, which libc applies only to the threads that it knows.

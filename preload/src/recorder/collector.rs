@@ -8,7 +8,7 @@ use memwatch_core::collect::Collector;
 use memwatch_core::ring::Producer;
 
 use crate::runtime::own_thread::OwnThread;
-use crate::runtime::{process, shelter};
+use crate::runtime::{process, shelter, sys};
 use crate::settings;
 
 /// How long the process waits for a collector that gets nothing done.
@@ -111,6 +111,20 @@ impl Minder {
     pub fn forget(&mut self) {
         THREAD.forget();
         self.0 = Home::Elsewhere;
+    }
+}
+
+/// Waits, for a short while, until our thread has made the log's file.
+pub fn await_log() {
+    let log = settings::started()
+        .run
+        .path()
+        .join(format!("events-{}.jsonl", process::id()));
+    for _ in 0..2000 {
+        if THREAD.tid().is_none() || sys::exists(log.as_os_str().as_encoded_bytes()) {
+            return;
+        }
+        sys::sleep(Duration::from_millis(1));
     }
 }
 

@@ -329,6 +329,15 @@ impl Recorder {
         }
     }
 
+    /// Makes the ring and, without a launcher, has a collector open the log.
+    pub fn open_log(&mut self) {
+        self.open();
+        if let Ring::Open(producer) = &mut self.ring {
+            self.collector.mind(producer);
+            collector::await_log();
+        }
+    }
+
     pub fn is_open(&self) -> bool {
         matches!(self.ring, Ring::Open(_))
     }
