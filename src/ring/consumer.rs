@@ -55,6 +55,10 @@ pub struct Consumer {
 impl Consumer {
     /// Starts at the tail. Fails with `WouldBlock` while the producer is still making the ring.
     pub fn open(path: &Path) -> io::Result<Self> {
+        // Until it has a size, its mode may still be that of the program's umask.
+        if path.metadata()?.len() == 0 {
+            return Err(ErrorKind::WouldBlock.into());
+        }
         let file = files::open_private(path, |how| how)?;
         let size = file.metadata()?.len().min(FILE_SIZE as u64) as usize / PAGE * PAGE;
         if size == 0 {

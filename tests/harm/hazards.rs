@@ -51,7 +51,7 @@ hazards! {
     daemonize: 3,
     credentials: 42,
     main_thread_ends: 41,
-    one_thread_calls: 4,
+    one_thread_calls: 53,
     no_strange_children: 1,
     descriptors: 4,
     cancellation: 1,

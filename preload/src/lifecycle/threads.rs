@@ -22,9 +22,22 @@ pub fn alone<R>(call: impl FnOnce() -> R) -> R {
         let mut state = state::lock();
         state.recorder.flush(Stop::Pause);
         state.watches.pages.pause_engine();
+        await_being_alone();
         state
     });
     call()
+}
+
+/// The kernel counts a thread for a moment after its id is gone.
+fn await_being_alone() {
+    // SAFETY: with this flag the call only checks that nothing is shared.
+    let is_shared = || unsafe { sys::call(libc::SYS_unshare, &[libc::CLONE_VM as usize]) } == Err(sys::Errno(libc::EINVAL));
+    for _ in 0..1000 {
+        if !process::program_has_one_thread() || !is_shared() {
+            return;
+        }
+        sys::sleep(std::time::Duration::from_micros(100));
+    }
 }
 
 /// Before a change of user, after which the run's folder may be closed to the process.

@@ -96,6 +96,8 @@ pub struct OwnThread {
     body: fn(),
     /// The kernel clears it when the thread ends.
     tid: AtomicU32,
+    /// The id until it is joined. The kernel clears `tid` before the thread has left the process.
+    unjoined: AtomicU32,
     is_ready: AtomicU32,
     stack_top: AtomicUsize,
     /// A boxed [`Credentials`] that the thread is to assume, or zero.
@@ -108,6 +110,7 @@ impl OwnThread {
             name,
             body,
             tid: AtomicU32::new(0),
+            unjoined: AtomicU32::new(0),
             is_ready: AtomicU32::new(0),
             stack_top: AtomicUsize::new(0),
             credentials: AtomicUsize::new(0),
@@ -148,7 +151,7 @@ impl OwnThread {
             }
             result
         });
-        sys::checked(result)?;
+        self.unjoined.store(sys::checked(result)? as u32, Relaxed);
         // Until then the thread holds copies of the program's descriptors.
         while self.is_ready.load(Acquire) == 0 {
             sys::futex_wait(&self.is_ready, 0, None);
@@ -184,7 +187,7 @@ impl OwnThread {
 
     /// Waits for the thread to leave the process, and returns whether it has.
     pub fn join(&self, timeout: Duration) -> bool {
-        if let Some(tid) = self.tid() {
+        if let tid @ 1.. = self.unjoined.load(Relaxed) {
             let deadline = std::time::Instant::now() + timeout;
             while self.tid().is_some() {
                 if std::time::Instant::now() >= deadline {
@@ -193,6 +196,7 @@ impl OwnThread {
                 sys::shared_futex_wait(&self.tid, tid, timeout);
             }
             sys::await_thread_end(tid);
+            self.unjoined.store(0, Relaxed);
         }
         true
     }
@@ -200,6 +204,7 @@ impl OwnThread {
     /// In a forked child, where the thread does not exist.
     pub fn forget(&self) {
         self.tid.store(0, Relaxed);
+        self.unjoined.store(0, Relaxed);
         RUNNING.store(0, Relaxed);
     }
 
