@@ -18,6 +18,7 @@ test_packages=(
   musl-tools
   python3
   sqlite3
+  time
 )
 soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
 lint_packages=(python3-venv shellcheck)

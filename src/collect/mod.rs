@@ -324,7 +324,17 @@ impl Collector {
 
     /// Logs all that is left, and ends the logs of the caller's own process and of those that are gone.
     /// The ring of a process that lives on, or whose last word was an exec, stays for the next collector.
-    pub fn finish(mut self) -> Summary {
+    pub fn finish(self) -> Summary {
+        self.wind_up(Self::tidy)
+    }
+
+    /// As [`Collector::finish`], but the control page stays. A forked child that has no ring yet will
+    /// announce it there, so the next collector must find the same page.
+    pub fn hand_over(self) -> Summary {
+        self.wind_up(|_| ())
+    }
+
+    fn wind_up(mut self, clean_up: fn(&mut Self)) -> Summary {
         if self.discovered.is_some() {
             self.discover();
         }
@@ -332,7 +342,7 @@ impl Collector {
             self.conclude(process);
         }
         self.dismiss_processor();
-        self.tidy();
+        clean_up(&mut self);
         Summary {
             run: self.shared.run.path().to_owned(),
             ..self.shared.tally.into_summary()

@@ -229,7 +229,11 @@ impl<'a> Session<'a> {
         if is_over && was_watched {
             self.collector.report_unmatched(&self.target.executable);
         }
-        let summary = self.collector.finish();
+        let summary = if is_over {
+            self.collector.finish()
+        } else {
+            self.collector.hand_over()
+        };
         if let Err(error) = self
             .run
             .complete(status.code(), status.signal(), summary.totals)

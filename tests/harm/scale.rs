@@ -8,6 +8,7 @@ fn run(engine: &str, what: &str, count: u64, flags: &[&str]) -> Outcome {
     let program = Program::compile("write_at_scale.c").args([what, &count.to_string()]);
     program
         .watched(engine, &[flags, &["--stack-depth=0"]].concat())
+        .measured()
         .timeout(600)
         .run()
         .succeeded()
@@ -24,7 +25,7 @@ fn a_hundred_thousand_live_blocks() {
     let [small, large] = [10_000, 100_000]
         .map(|count| run(ENGINES[0], "blocks", count, &["--watch", "heap:make_block"]));
     assert_eq!(count_writes(&large), 100_000);
-    assert!(large.peak_memory < 11 * small.peak_memory);
+    assert!(large.peak_memory() < 11 * small.peak_memory());
 }
 
 #[test]
@@ -50,9 +51,9 @@ fn a_variable_of_256_mib() {
         assert_eq!(count_writes(&run), 4096);
         assert!(run.replay_all()[0].ended);
         assert!(
-            run.peak_memory < 128 << 20,
+            run.peak_memory() < 128 << 20,
             "{} bytes, though few pages were written",
-            run.peak_memory
+            run.peak_memory()
         );
     }
 }

@@ -28,11 +28,19 @@ fn an_orphan_is_adopted_and_its_death_is_logged() {
 
 #[test]
 fn a_daemon_neither_holds_up_the_launcher_nor_loses_its_writes() {
+    // Its first write comes before the launcher's end, soon after it, and after the next collector's.
+    for delay in ["0", "400", "1500"] {
+        leave_a_daemon(delay);
+    }
+}
+
+fn leave_a_daemon(delay: &str) {
     // `cat` ends only when nothing holds the launcher's stdout or stderr any more.
-    let script = "\"$0\" --watch counter --stack-depth 0 -- \"$1\" 2>&1 | cat";
+    let script = "\"$0\" --watch counter --stack-depth 0 -- \"$1\" $2 2>&1 | cat";
     let daemon = Program::compile("launch_daemon.c");
     let run = Program::shell(script)
         .args([launcher(), daemon.path])
+        .args([delay])
         .alone()
         .run();
     assert!(
@@ -42,7 +50,7 @@ fn a_daemon_neither_holds_up_the_launcher_nor_loses_its_writes() {
     );
     fs::write(run.folder().join("stop"), "").unwrap();
     wait_until("the detached collector is done", || {
-        !run.run_folder().join(".live").exists()
+        run.folder().join("count").exists() && !run.run_folder().join(".live").exists()
     });
     let count = fs::read_to_string(run.folder().join("count")).unwrap();
     let logged: u64 = run

@@ -1,14 +1,17 @@
 // Leaves a daemon that writes while the launcher exits, and goes on until the file "stop" appears.
-// The daemon leaves its count of writes in the file "count".
+// The daemon leaves its count of writes in the file "count". It first waits for as many milliseconds
+// as its argument says.
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 volatile long counter;
 
-int main(void) {
+int main(int argc, char **argv) {
   if (daemon(1, 0) != 0)
     return 1;
   alarm(60);
+  usleep(argc > 1 ? 1000 * atoi(argv[1]) : 0);
   while (access("stop", F_OK) != 0) {
     counter++;
     usleep(100);

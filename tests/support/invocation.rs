@@ -56,6 +56,26 @@ impl Invocation {
         .before_exec(start_afresh)
     }
 
+    /// The same command and variables under GNU time; other settings are lost, so call this first.
+    /// A child of the test runner itself would inherit the runner's peak memory.
+    pub fn measured(self) -> Self {
+        let variables = self
+            .command
+            .get_envs()
+            .filter(|(name, _)| !["HOME", "TMPDIR"].map(OsStr::new).contains(name))
+            .filter_map(|(name, value)| Some([name, value?].join(OsStr::new("="))));
+        let time = Self::new(super::Program::system("time").path).args([
+            "-f",
+            "%M",
+            "-o",
+            "peak-memory",
+            "env",
+        ]);
+        time.args(variables)
+            .args([self.command.get_program()])
+            .args(self.command.get_args())
+    }
+
     /// `examples/NAME/run.sh` in a copy of the examples and adapters, with memwatch on the `PATH`.
     pub fn example(name: &str) -> Self {
         let script = staged_sources().join("examples").join(name).join("run.sh");

@@ -14,24 +14,27 @@ pub struct Outcome {
     pub status: i32,
     pub stdout: String,
     pub stderr: String,
-    /// In bytes: the largest resident size of the process or of a child that it waited for.
-    pub peak_memory: u64,
     output: PathBuf,
     events: OnceCell<Vec<Value>>,
     process: Running,
 }
 
 impl Outcome {
-    pub(super) fn new(process: Running, status: i32, peak_memory: u64) -> Self {
+    pub(super) fn new(process: Running, status: i32) -> Self {
         Self {
             status,
             stdout: process.captured("stdout"),
             stderr: process.captured("stderr"),
-            peak_memory,
             output: process.folder.join("memwatch-events"),
             events: OnceCell::new(),
             process,
         }
+    }
+
+    /// In bytes: the largest resident size among the processes of a [`super::Invocation::measured`] run.
+    pub fn peak_memory(&self) -> u64 {
+        let report = fs::read_to_string(self.folder().join("peak-memory")).unwrap();
+        report.trim().parse::<u64>().unwrap() * 1024
     }
 
     /// The working folder.

@@ -57,8 +57,8 @@ impl Running {
     }
 
     pub fn wait(self) -> Outcome {
-        let (status, peak_memory) = self.poll("the command's end", || self.ending());
-        Outcome::new(self, status, peak_memory)
+        let status = self.poll("the command's end", || self.ending());
+        Outcome::new(self, status)
     }
 
     fn poll<T>(&self, what: &str, look: impl FnMut() -> Option<T>) -> T {
@@ -68,26 +68,19 @@ impl Running {
         })
     }
 
-    /// The status as a shell gives it, and the peak memory in bytes, once the process has ended.
-    fn ending(&self) -> Option<(i32, u64)> {
+    /// The status as a shell gives it, once the process has ended.
+    fn ending(&self) -> Option<i32> {
         let flags = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
-        // SAFETY: both structures are plain data that the call fills. Only the raw call takes `usage`.
+        // SAFETY: the structure is plain data that the call fills.
         unsafe {
-            let (mut info, mut usage): (libc::siginfo_t, libc::rusage) = std::mem::zeroed();
-            libc::syscall(
-                libc::SYS_waitid,
-                libc::P_PID,
-                self.pid(),
-                &raw mut info,
-                flags,
-                &raw mut usage,
-            );
+            let mut info: libc::siginfo_t = std::mem::zeroed();
+            libc::waitid(libc::P_PID, self.pid() as libc::id_t, &raw mut info, flags);
             let base = if info.si_code == libc::CLD_EXITED {
                 0
             } else {
                 128
             };
-            (info.si_pid() != 0).then(|| (base + info.si_status(), usage.ru_maxrss as u64 * 1024))
+            (info.si_pid() != 0).then(|| base + info.si_status())
         }
     }
 }

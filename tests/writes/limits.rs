@@ -14,7 +14,7 @@ fn a_million_writes_are_all_logged_in_bounded_memory() {
         storm(1_000_000).watched(ENGINES[0], &flags),
         storm(1_000_000).preloaded(ENGINES[1], &flags),
     ] {
-        let run = invocation.timeout(600).run().succeeded();
+        let run = invocation.measured().timeout(600).run().succeeded();
         let stored = run
             .stream_events()
             .filter(|event| event["type"] == "write")
@@ -22,9 +22,9 @@ fn a_million_writes_are_all_logged_in_bounded_memory() {
         assert!(stored.eq((1..=1_000_000u64).map(u64::to_le_bytes)));
         let log_size = run.logs()[0].metadata().unwrap().len();
         assert!(
-            run.peak_memory < log_size / 4,
+            run.peak_memory() < log_size / 4,
             "{} bytes of memory for a log of {log_size}",
-            run.peak_memory
+            run.peak_memory()
         );
     }
 }
