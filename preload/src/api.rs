@@ -170,17 +170,13 @@ fn is_on_stack(address: usize, sp: usize) -> bool {
     })
 }
 
-fn is_readable(range: &std::ops::Range<usize>) -> bool {
-    guarded::kernel_can_read(range)
-}
-
 /// Stores into the caller's memory, which may be watched.
 fn hand_over(address: usize, bytes: &[u8], place: Place) -> Result<(), Errno> {
     if signals::are_ours() {
         return memory::store(address, bytes, &mut Cause::on_behalf_of(place))
             .map_err(|_| BAD_ADDRESS);
     }
-    is_readable(&(address..address.saturating_add(bytes.len())))
+    guarded::kernel_can_read(&(address..address.saturating_add(bytes.len())))
         .then_some(())
         .ok_or(BAD_ADDRESS)?;
     // SAFETY: the caller gave this memory to be filled.
@@ -207,7 +203,7 @@ fn register(
         0 => format!("{address:#x}"),
         _ => String::from_utf8_lossy(&guarded::read_string(name, LONGEST_NAME)?).into_owned(),
     };
-    (size > LARGEST_VARIABLE || is_readable(&range))
+    (size > LARGEST_VARIABLE || guarded::kernel_can_read(&range))
         .then_some(())
         .ok_or(BAD_ADDRESS)?;
 

@@ -37,6 +37,7 @@ use std::time::{Duration, Instant};
 
 use binaries::Binaries;
 use image::{Ending, Image};
+pub use output::log_path;
 use processor::{Processor, SharedProcessor};
 pub use recover::{recover, recover_through};
 pub use summary::*;

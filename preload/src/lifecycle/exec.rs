@@ -19,10 +19,10 @@ pub fn perform(call: &Syscall) -> Option<isize> {
     let is_relative = call.number == libc::SYS_execveat;
     let environment = if is_relative { 3 } else { 2 };
     // A search of `PATH` tries many names that are not there.
-    let Some(target) = path_of(call, is_relative).filter(|path| exists(path)) else {
+    let Some(path) = path_of(call, is_relative).filter(|path| may_exist(path)) else {
         return replace_image(call);
     };
-    let target = shelter::with_libc(|| Target::of(OsStr::from_bytes(&{ target })));
+    let target = shelter::with_libc(|| Target::of(OsStr::from_bytes(&path)));
     let can_preload = !target
         .obstacle
         .is_some_and(|obstacle| obstacle.trips_over_preload());
@@ -42,7 +42,7 @@ pub fn perform(call: &Syscall) -> Option<isize> {
     // Told of the exec, the launcher would report the same again.
     let is_explained = target.obstacle.is_some() && settings::started().control.launcher_collects();
     // A vfork child must leave nothing behind in its parent's memory.
-    drop(target);
+    drop((path, target));
     if process::is_vfork_child() {
         drop(state);
     } else {
@@ -91,7 +91,7 @@ fn path_of(call: &Syscall, is_relative: bool) -> Option<Vec<u8>> {
     )
 }
 
-fn exists(path: &[u8]) -> bool {
+fn may_exist(path: &[u8]) -> bool {
     let path = [path, b"\0"].concat();
     // SAFETY: the path ends with a NUL.
     let access = unsafe {

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::time::Duration;
 
-use memwatch_core::collect::Collector;
-use memwatch_core::ring::Producer;
+use memwatch_core::collect::{Collector, log_path};
+use memwatch_core::ring::{Producer, RingName};
 
 use crate::runtime::own_thread::OwnThread;
 use crate::runtime::{process, shelter, sys};
@@ -115,11 +115,11 @@ impl Minder {
 }
 
 /// Waits, for a short while, until our thread has made the log's file.
-pub fn await_log() {
-    let log = settings::started()
-        .run
-        .path()
-        .join(format!("events-{}.jsonl", process::id()));
+pub fn await_log(producer: &Producer) {
+    let Some(ring) = RingName::of(producer.path()) else {
+        return;
+    };
+    let log = log_path(&settings::started().run, ring.process);
     for _ in 0..2000 {
         if THREAD.tid().is_none() || sys::exists(log.as_os_str().as_encoded_bytes()) {
             return;

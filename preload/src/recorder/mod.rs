@@ -334,7 +334,7 @@ impl Recorder {
         self.open();
         if let Ring::Open(producer) = &mut self.ring {
             self.collector.mind(producer);
-            collector::await_log();
+            collector::await_log(producer);
         }
     }
 
