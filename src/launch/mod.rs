@@ -19,9 +19,10 @@ use std::io::{self, ErrorKind};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::ExitStatus;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crossbeam_queue::SegQueue;
 use libc::pid_t;
 
 use crate::collect::{Collector, Summary, processor};
@@ -66,11 +67,12 @@ pub fn launch(command: &[OsString], options: &Options) -> Result<i32, Box<dyn Er
     process::release_inherited_descriptors(&[libc::STDERR_FILENO]);
 
     let supervisor = Supervisor::new(program);
-    let (sender, endings) = mpsc::channel();
+    let endings = Arc::new(SegQueue::new());
+    let sender = Arc::clone(&endings);
     let control = session.control.clone();
     let supervising = std::thread::spawn(move || {
         supervisor.run(|pid, status| {
-            _ = sender.send((pid, status));
+            sender.push((pid, status));
             control.ring_doorbell();
         })
     });
@@ -168,13 +170,13 @@ impl<'a> Session<'a> {
         &mut self,
         program: pid_t,
         command: &[OsString],
-        endings: &Receiver<(pid_t, ExitStatus)>,
+        endings: &SegQueue<(pid_t, ExitStatus)>,
     ) {
         loop {
             self.collector.discover();
             let handled = self.collector.drain();
             let mut is_idle = handled == 0;
-            for (pid, status) in endings.try_iter() {
+            while let Some((pid, status)) = endings.pop() {
                 if pid == program && self.control.rings_announced() == 0 {
                     let why = "it did not start the preload; see `memwatch doctor`";
                     unwatched::Notice::announce(command, &self.target, why)
