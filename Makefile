@@ -11,7 +11,7 @@ PYTHON_SOURCES = $(filter-out tests/%,$(call SOURCES,-name '*.py'))
 PREFIX ?= /usr/local
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build test demo soak lint clean
+.PHONY: build test test-drivers fuzz demo soak lint clean
 .PHONY: install uninstall dist check-install
 
 build:
@@ -40,6 +40,15 @@ test:
 	scripts/setup.sh test
 	cargo test --locked
 
+test-drivers:
+	scripts/setup.sh drivers
+	cargo test --locked --test drivers
+
+fuzz:
+	scripts/setup.sh build
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	scripts/fuzz.sh
+
 demo: build
 	scripts/setup.sh demo
 	examples/demo/run.sh
@@ -52,6 +61,12 @@ lint:
 	scripts/setup.sh lint
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --test drivers -- -D warnings
+	cargo fmt --check --manifest-path fuzz/Cargo.toml
+	cargo fmt --check --manifest-path tests/drivers/rust/Cargo.toml
+	NODE_PATH=target/node/node_modules target/node/node_modules/.bin/eslint $(call SOURCES,-name '*.js')
+	rubocop --lint --cache false $(call SOURCES,-name '*.rb')
+	phpcs --standard=PSR12 $(call SOURCES,-name '*.php')
 	shellcheck $(SHELL_SCRIPTS)
 	$(TOOLS)/ruff check --cache-dir target/ruff .
 	$(TOOLS)/ruff format --cache-dir target/ruff --check .

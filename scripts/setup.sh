@@ -1,6 +1,6 @@
 #!/bin/bash
 # Installs what is missing to build memwatch, run its demo, test it or lint it.
-# Usage: scripts/setup.sh [build|demo|databases|test|lint|soak]...     Without arguments: all but the last.
+# Usage: scripts/setup.sh [build|demo|databases|test|drivers|lint|soak]...     Without arguments: all but the last.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
@@ -13,15 +13,27 @@ test_packages=(
   libjemalloc2
   "${database_packages[@]}"
   groff-base
+  libmariadb-dev
+  libpq-dev
   libsqlite3-dev
+  libssl-dev
   linux-perf
   musl-tools
   python3
   sqlite3
+  sysbench
   time
 )
+driver_packages=(
+  "${test_packages[@]}"
+  libmono-sqlite4.0-cil mono-mcs mono-runtime
+  php-cli php-mysql php-pgsql php-sqlite3
+  pkg-config
+  python3-psycopg2 python3-venv
+  ruby ruby-activerecord ruby-mysql2 ruby-pg ruby-sqlite3
+)
 soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
-lint_packages=(python3-venv shellcheck)
+lint_packages=(php-codesniffer python3-venv rubocop shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
 
 fail() {
@@ -96,7 +108,45 @@ ensure_linters() {
   echo "${python_tools[*]}" >"$venv/installed"
 }
 
-(($#)) || set -- build demo test lint
+# Runs a command unless it has been run for this version of a list of dependencies.
+once_for() {
+  local list=$1 copy=$2
+  shift 2
+  cmp -s "$list" "$copy" && return
+  "$@"
+  cp "$list" "$copy"
+}
+
+install_node_packages() {
+  mkdir -p target/node
+  cp package.json package-lock.json target/node
+  npm ci --prefix target/node --silent --no-audit --no-fund --ignore-scripts
+}
+
+ensure_node_packages() {
+  if [[ ! -x /usr/bin/node ]] || ! command -v npm >/dev/null; then
+    install_packages nodejs npm
+  fi
+  once_for package-lock.json target/node/installed install_node_packages
+}
+
+install_python_drivers() {
+  local venv=target/drivers/venv
+  /usr/bin/python3 -m venv --clear "$venv"
+  rm -rf target/drivers/python
+  "$venv/bin/pip" install --quiet --disable-pip-version-check --target target/drivers/python \
+    -r tests/drivers/requirements.txt
+}
+
+ensure_drivers() {
+  ensure_node_packages
+  once_for tests/drivers/requirements.txt target/drivers/python/installed install_python_drivers
+  # Linting it while it is built spares a second pass over its dependencies.
+  RUSTC_WORKSPACE_WRAPPER=$(command -v clippy-driver || true) \
+    cargo build --quiet --locked --manifest-path tests/drivers/rust/Cargo.toml --target-dir target/drivers/rust
+}
+
+(($#)) || set -- build demo test drivers lint
 packages=("${build_packages[@]}")
 for purpose in "$@"; do
   case $purpose in
@@ -104,13 +154,18 @@ for purpose in "$@"; do
   demo) packages+=("${demo_packages[@]}") ;;
   databases) packages+=("${database_packages[@]}") ;;
   test) packages+=("${test_packages[@]}") ;;
+  drivers) packages+=("${driver_packages[@]}") ;;
   soak) packages+=("${soak_packages[@]}") ;;
   lint) packages+=("${lint_packages[@]}") ;;
-  *) fail "expected build, demo, databases, test, lint or soak, got '$purpose'" ;;
+  *) fail "expected build, demo, databases, test, drivers, lint or soak, got '$purpose'" ;;
   esac
 done
 install_packages "${packages[@]}"
 ensure_rust
 if [[ " $* " == *" lint "* ]]; then
   ensure_linters
+  ensure_node_packages
+fi
+if [[ " $* " == *" drivers "* ]]; then
+  ensure_drivers
 fi

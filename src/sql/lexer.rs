@@ -23,7 +23,7 @@ pub struct Token<'a> {
     pub text: &'a [u8],
 }
 
-impl Token<'_> {
+impl<'a> Token<'a> {
     pub fn end(&self) -> usize {
         self.start + self.text.len()
     }
@@ -38,7 +38,7 @@ impl Token<'_> {
     }
 
     /// A name without its quotes.
-    pub fn name(&self) -> &[u8] {
+    pub fn name(&self) -> &'a [u8] {
         match (self.kind, self.text) {
             (TokenKind::QuotedName | TokenKind::String, [_, inner @ .., _]) => inner,
             _ => self.text,

@@ -78,6 +78,19 @@ pub enum Action {
     /// The source can follow the connection no further, so how its transaction ends is unknown. Only
     /// `Close` may follow.
     Unreadable,
+    /// The session starts over on the same connection, and the server rolls its transaction back.
+    Reset,
+}
+
+impl Action {
+    /// For the outcome of an execution, which was held back until its status was known.
+    pub fn with_status(mut self, known: Option<TransactionStatus>) -> Self {
+        if let Self::Finish(Finish { status, .. }) | Self::PrepareFailed { status, .. } = &mut self
+        {
+            *status = known;
+        }
+        self
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,10 +2,10 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::secrets::scrub_text;
+use super::secrets::{scrub_text, string_holds_password};
 use super::{
-    Action, Bytes, ConnectionKey, CursorKey, DbSystem, Ending, Observation, Query, SqlError,
-    StatementKey, Value,
+    Action, Bytes, Connect, ConnectionKey, CursorKey, DbSystem, Ending, Observation, Query,
+    SqlError, StatementKey, Value,
 };
 
 /// Servers quote values in their messages in too many ways to pick them out.
@@ -37,6 +37,23 @@ fn hide_message(error: &mut SqlError) {
     HIDDEN_MESSAGE.clone_into(&mut error.message);
 }
 
+/// A connection string that is given in the place of a name comes back in the server's error, too.
+fn clean_connect(connect: &mut Connect) {
+    let is_secret = |text: &mut String| string_holds_password(text.as_bytes());
+    let names = [
+        &mut connect.database,
+        &mut connect.user,
+        &mut connect.server_address,
+    ];
+    let hidden = names
+        .into_iter()
+        .filter_map(|name| name.take_if(is_secret))
+        .count();
+    if let Some(error) = connect.error.as_mut().filter(|_| hidden > 0) {
+        hide_message(error);
+    }
+}
+
 impl Scrubber {
     pub fn new(redact: bool) -> Self {
         Self {
@@ -47,10 +64,13 @@ impl Scrubber {
 
     pub fn scrub(&mut self, observation: &mut Observation) {
         let key = observation.connection;
-        match &observation.action {
-            Action::Connect(connect) if connect.error.is_none() => {
-                let connection = Connection::new(connect.system);
-                self.connections.insert(key, connection);
+        match &mut observation.action {
+            Action::Connect(connect) => {
+                clean_connect(connect);
+                if connect.error.is_none() {
+                    self.connections
+                        .insert(key, Connection::new(connect.system));
+                }
             }
             Action::Close { .. } => drop(self.connections.remove(&key)),
             _ => match self.connections.get_mut(&key) {
@@ -126,6 +146,9 @@ impl Connection {
                     && self.password_cursors.remove(&finish.cursor);
                 if has_password {
                     self.password_cursors.extend(finish.next);
+                    // Stored rows may be fetched after the end.
+                    self.password_cursors
+                        .extend(finish.returned_rows.map(|_| finish.cursor));
                 }
                 if has_password || redact {
                     // The checksum of a short value is as good as the value.

@@ -27,7 +27,7 @@ fn holds_url_password(text: &[u8]) -> bool {
 }
 
 /// A string that holds a connection string, or a statement with a password (the body of a `DO`).
-fn string_holds_password(text: &[u8]) -> bool {
+pub(super) fn string_holds_password(text: &[u8]) -> bool {
     let before = |word: &str, next: &[u8]| {
         find(text, word).is_some_and(|at| {
             let rest = text[at + word.len()..].trim_ascii_start();

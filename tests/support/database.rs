@@ -13,7 +13,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{LazyLock, Mutex};
 
-use super::{Invocation, project_path};
+use super::{Invocation, Outcome, Program, project_path};
 
 static POSTGRESQL: LazyLock<Server> = LazyLock::new(|| Server::start("postgresql"));
 static MARIADB: LazyLock<Server> = LazyLock::new(|| Server::start("mariadb"));
@@ -138,6 +138,13 @@ impl Database {
                 .env("MYSQL_UNIX_PORT", &server.socket)
                 .env("MYSQL_PWD", &server.password),
         }
+    }
+
+    /// Runs a program on it, under the launcher. It must succeed.
+    #[track_caller]
+    pub fn watch(&self, program: &Program, flags: &[&str]) -> Outcome {
+        let invocation = program.launched(&[&["--quiet"], flags].concat());
+        self.offered_to(invocation).run().succeeded()
     }
 
     /// Runs statements in the server's own shell, unwatched. Returns the rows, with tabs between values.

@@ -24,6 +24,7 @@ mod program;
 mod replay;
 mod running;
 mod seccomp;
+pub mod sql;
 mod stage;
 
 pub use database::{Database, Server};
@@ -34,7 +35,8 @@ pub use replay::{address, hex_bytes};
 pub use running::{Running, wait_until};
 pub use serde_json::{Value, json};
 pub use stage::{
-    launcher, library, memwatch, project_path, scratch_folder, staged, staged_sources,
+    launcher, library, memwatch, project_path, scratch_folder, staged, staged_folder,
+    staged_sources,
 };
 
 /// The engines on which behaviour is tested.

@@ -21,7 +21,7 @@ pub struct Program {
 }
 
 impl Program {
-    /// Builds a C, C++ or Rust file of `tests/programs`, unoptimised and with debug information.
+    /// Builds a C, C++, C# or Rust file of `tests/programs`, unoptimised and with debug information.
     pub fn compile(source: &str) -> Self {
         Self::compile_with(source, &[])
     }
@@ -163,15 +163,20 @@ fn compile(source: &Path, flags: &[&str]) -> PathBuf {
     let native = ["-Wall", "-Werror", "-O0", "-pthread", "-Ipreload/include"];
     let (compiler, defaults) = match source.extension().and_then(OsStr::to_str) {
         Some("rs") => ("rustc", &["--edition=2024", "-Dwarnings"][..]),
+        Some("cs") => ("mcs", &["-warn:4", "-warnaserror", "-codepage:utf8"][..]),
         Some("cc" | "cpp") => ("g++", &native[..]),
         _ => ("gcc", &native[..]),
     };
     let mut command = Command::new(compiler);
     command
         .current_dir(project_path(""))
-        .arg("-g")
-        .args(defaults);
-    must_succeed(command.arg(source).arg("-o").arg(&output).args(flags));
+        .args(defaults)
+        .arg(source);
+    match compiler {
+        "mcs" => command.arg(format!("-out:{}", output.display())),
+        _ => command.args(["-g", "-o"]).arg(&output),
+    };
+    must_succeed(command.args(flags));
     fs::set_permissions(&output, Permissions::from_mode(0o755)).unwrap();
     output
 }

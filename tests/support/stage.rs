@@ -115,6 +115,23 @@ pub fn staged(file: &Path) -> PathBuf {
     copy
 }
 
+/// A copy of a folder that programs under test may read.
+pub fn staged_folder(folder: &Path) -> PathBuf {
+    assert!(
+        folder.exists(),
+        "{folder:?} is missing; run scripts/setup.sh"
+    );
+    let copy = new_stage_folder().join(folder.file_name().unwrap());
+    let script = r#"cp -R "$0" "$1" && chmod -R a+rX "$1""#;
+    must_succeed(
+        Command::new("sh")
+            .args(["-c", script])
+            .arg(folder)
+            .arg(&copy),
+    );
+    copy
+}
+
 /// `libmemwatch.so`, rebuilt if it was stale.
 pub fn library() -> PathBuf {
     PRODUCT.join("libmemwatch.so")

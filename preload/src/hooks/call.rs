@@ -5,8 +5,6 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use memwatch_core::config::Options;
-
 use crate::modules::Module;
 use crate::recorder::Place;
 use crate::runtime::{local, shelter};
@@ -20,7 +18,8 @@ pub struct Family {
     pub hooks: &'static [Hook],
     /// The functions that the hooks call, for [`Library::helper`].
     pub helpers: &'static [&'static str],
-    pub wanted: fn(&Options) -> bool,
+    /// How many of the first helpers a copy must have. One that lacks any is left alone.
+    pub needs: usize,
 }
 
 pub struct Hook {

@@ -3,10 +3,13 @@
 
 pub mod alloc;
 pub mod call;
+mod libpq;
+mod mysql;
 #[cfg(not(test))]
 mod process;
 mod sql;
 mod sqlite;
+mod wire;
 
 use std::ops::Range;
 
@@ -19,15 +22,28 @@ use crate::modules::Module;
 use crate::watch::specs::File;
 use crate::{recorder, settings, state};
 
-/// The families that are looked for in every module. The allocator's waits for a heap watch.
-static FAMILIES: &[&Family] = &[&sqlite::STATEMENTS, &sqlite::ROWS];
+/// The database libraries that are looked for in every module, each with the hooks that `detailed` adds.
+static DATABASES: [[&Family; 2]; 3] = [
+    [&sqlite::STATEMENTS, &sqlite::ROWS],
+    [&libpq::STATEMENTS, &libpq::ROWS],
+    [&mysql::STATEMENTS, &mysql::ROWS],
+];
 
 /// For a module that has just been loaded, so that no thread runs it yet. Uses libc.
 pub fn install_in(module: &Module, file: &File) {
     alloc::take_in(module, file);
     let options = settings::options();
-    for family in FAMILIES.iter().filter(|family| (family.wanted)(options)) {
-        if install(family, module, file, false).is_some() && sql::wants_buffers(options) {
+    if !sql::is_tracked(options) {
+        return;
+    }
+    if module.is_libc() {
+        install(&wire::CONNECT, module, file, false);
+        return;
+    }
+    install(&wire::TLS, module, file, false);
+    for [statements, rows] in DATABASES {
+        if install(statements, module, file, false).is_some() && sql::wants_buffers(options) {
+            install(rows, module, file, false);
             activation::activate(&mut state::lock());
         }
     }
@@ -50,11 +66,15 @@ fn install(
             .or_else(|| (!is_system_library(module.path())).then(|| in_symbols(name))?)
     };
 
-    let helpers = family
+    let helpers: Vec<_> = family
         .helpers
         .iter()
         .map(|name| find(name).map(|function| function.start))
         .collect();
+    helpers[..family.needs]
+        .iter()
+        .all(Option::is_some)
+        .then_some(())?;
     let library = Box::leak(Box::new(Library::new(module.clone(), helpers)));
     let mut found: Vec<(Range<usize>, &Hook)> = Vec::new();
     for hook in family.hooks {

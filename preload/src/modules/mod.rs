@@ -142,6 +142,10 @@ impl Module {
         self.file_name().starts_with(b"libc.so")
     }
 
+    pub fn is_loader(&self) -> bool {
+        self.file_name().starts_with(b"ld-linux")
+    }
+
     pub fn path(&self) -> &Path {
         OsStr::from_bytes(&self.path).as_ref()
     }

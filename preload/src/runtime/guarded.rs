@@ -84,6 +84,12 @@ pub fn kernel_can_read(range: &Range<usize>) -> bool {
     })
 }
 
+/// Whether each page of a range that is not empty can be read.
+pub fn can_read(range: &Range<usize>) -> bool {
+    let mut pages = sys::pages_around(range).step_by(PAGE);
+    range.start >= PAGE && pages.len() > 0 && pages.all(|page| read(page, &mut [0]).is_ok())
+}
+
 pub fn read(address: usize, into: &mut [u8]) -> Result<(), Fault> {
     let range = address..address.saturating_add(into.len());
     outcome(into.is_empty() || signals::are_ours() || kernel_can_read(&range))?;

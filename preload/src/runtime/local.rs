@@ -7,6 +7,7 @@ use std::sync::atomic::{Ordering, compiler_fence};
 use super::lock::RawLock;
 use super::thread::Thread;
 use super::{process, sys};
+use crate::recorder::Place;
 use crate::signals::ThreadSignals;
 use crate::x86::registers::Registers;
 
@@ -49,6 +50,8 @@ pub struct Local {
     pub has_faulted: Cell<bool>,
     /// Stack pages that are known to be readable.
     pub readable_stack: Cell<(usize, usize)>,
+    /// The program's call into a database's client library, if its `sp` is not zero.
+    pub library_call: Cell<Place>,
     /// The thread's id, and the process in which it was read.
     ids: Cell<(u32, u32)>,
     pub lock_count: Cell<usize>,

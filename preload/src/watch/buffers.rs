@@ -1,12 +1,14 @@
 //! Watches on SQL parameters and results. Each ends when it is dropped.
 
+use std::ops::Range;
+
 use memwatch_core::ring::record::WatchKind;
 use memwatch_core::sql::NamedRange;
 
 use super::heap::Order;
 use super::registry::Id;
-use super::table;
 use super::variable::{Tuning, Variable};
+use super::{Cause, table};
 use crate::recorder::Place;
 use crate::state::{self, State};
 
@@ -16,6 +18,15 @@ pub struct Buffer {
     address: usize,
     /// The watch is the program's own, and only its names are ours.
     is_borrowed: bool,
+}
+
+/// Pages that stay protected for a while, since giving them back and taking them again is slow.
+pub struct Resting(Range<usize>);
+
+impl Drop for Resting {
+    fn drop(&mut self) {
+        state::lock().release_unneeded(&self.0);
+    }
 }
 
 fn name_of(kind: WatchKind) -> &'static str {
@@ -95,6 +106,30 @@ impl Buffer {
 
     pub fn address(&self) -> usize {
         self.address
+    }
+
+    pub fn is_global_or_local(&self) -> bool {
+        let state = &mut *state::lock();
+        let key = state
+            .watches
+            .variables
+            .key_of(&self.id)
+            .filter(|_| !self.is_borrowed);
+        key.is_some_and(|key| {
+            state.watches.variables.get(key).frame.is_some()
+                || state.recorder.module_at(self.address).is_some()
+        })
+    }
+
+    /// Ends the watch of the program's own memory, ahead of another in the same place.
+    pub fn rest(self) -> Resting {
+        let state = &mut *state::lock();
+        let key = state.watches.variables.key_of(&self.id);
+        std::mem::forget(self);
+        Resting(key.map_or(0..0, |key| {
+            state.compare_variable(key, &(0..usize::MAX), &mut Cause::diff(0));
+            state.detach(key)
+        }))
     }
 
     /// From now on, stores into it bear these names.

@@ -219,6 +219,12 @@ impl State {
 
     /// Ends a watch without reading its memory.
     pub fn forget(&mut self, key: VariableKey) {
+        let reach = self.detach(key);
+        self.release_unneeded(&reach);
+    }
+
+    /// As [`State::forget`], but its pages stay protected. Returns where it reached.
+    pub fn detach(&mut self, key: VariableKey) -> Range<usize> {
         let variable = self.watches.variables.get(key);
         variable.announce_end(&mut self.recorder);
         let (pages, reach) = (&mut self.watches.pages, variable.reach.clone());
@@ -231,14 +237,20 @@ impl State {
                 pages.drop_spans(page);
             }
         }
-        for (run, is_needed) in runs(&reach, |page, entry| {
+        self.watches.variables.remove(key);
+        reach
+    }
+
+    /// Gives back the pages around `range` on which nothing is watched.
+    pub fn release_unneeded(&mut self, range: &Range<usize>) {
+        let pages = &mut self.watches.pages;
+        for (run, is_needed) in runs(range, |page, entry| {
             entry.has(IN_ARENA) || pages.spans(page).is_some()
         }) {
             if !is_needed {
                 pages.release(&run);
             }
         }
-        self.watches.variables.remove(key);
     }
 
     /// Tells the log that all watches end, as they do at exit and exec. They go on if the process does.

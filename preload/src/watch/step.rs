@@ -1,8 +1,9 @@
 //! The last resort for an instruction that cannot be replayed: open its pages, run it alone, and compare.
 
 use super::{Cause, memory, table};
-use crate::runtime::local;
+use crate::modules::Module;
 use crate::runtime::sys::{self, PAGE};
+use crate::runtime::{local, process};
 use crate::signals::Info;
 
 /// `xsave` stores up to 11 KiB.
@@ -46,6 +47,11 @@ pub fn begin(address: usize, ip: usize, mask: u64) -> Result<bool, Info> {
     step.count += 1;
     thread.stepping.set(Some(step));
     state.watches.pages.open(&(page..page + PAGE));
+    // Lazy binding saves the vector registers below the stack pointer, where nothing lives.
+    let is_in_loader = state.recorder.module_at(ip).is_some_and(Module::is_loader);
+    if is_in_loader && process::program_has_one_thread() {
+        return Ok(true);
+    }
     let place = state.recorder.describe(ip);
     let message = format!(
         "the instruction at {place} cannot be replayed; what changes on its page meanwhile is logged as diff"

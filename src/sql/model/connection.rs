@@ -163,6 +163,7 @@ impl<C: Clone + PartialEq> Connection<C> {
                 self.batches.end_all(self.identity, cx);
                 self.transaction = None;
             }
+            Action::Reset => self.end_transaction(false, Some(Reason::Reset), false, cx),
             Action::Connect(_) | Action::Close { .. } => {}
         }
     }

@@ -15,6 +15,8 @@ const MAX_EVENT_IDS: usize = 10_000;
 /// MySQL's error numbers.
 const PARSE_ERROR: i64 = 1064;
 const DEADLOCK: i64 = 1213;
+/// Gone, lost, a TLS error, and lost with a system error.
+const SERVER_LOST: [i64; 4] = [2006, 2013, 2026, 2055];
 
 /// Why a transaction ended, where that was not a plain `COMMIT` or `ROLLBACK`.
 #[derive(Clone, Copy)]
@@ -23,6 +25,7 @@ pub enum Reason {
     Prepared,
     Error,
     CommitFailed,
+    Reset,
     Closed,
     ConnectionLost,
     ProcessEnded,
@@ -35,6 +38,7 @@ impl Reason {
             Self::Prepared => "prepared",
             Self::Error => "error",
             Self::CommitFailed => "commit_failed",
+            Self::Reset => "reset",
             Self::Closed => "closed",
             Self::ConnectionLost => "connection_lost",
             Self::ProcessEnded => "process_ended",
@@ -93,6 +97,15 @@ fn succeeded(finish: &Finish) -> bool {
 
 fn failed_with(finish: &Finish, number: i64) -> bool {
     matches!(&finish.ending, Ending::Failed(error) if error.code == Some(ErrorCode::Number(number)))
+}
+
+/// Whether the error is the client library's own, about a connection that broke under the statement.
+fn lost_its_answer(finish: &Finish) -> bool {
+    let is_from_libpq = matches!(&finish.ending, Ending::Failed(error) if error.code.is_none());
+    is_from_libpq && finish.status.is_none()
+        || SERVER_LOST
+            .iter()
+            .any(|&number| failed_with(finish, number))
 }
 
 impl<C: Clone + PartialEq> Connection<C> {
@@ -185,6 +198,9 @@ impl<C: Clone + PartialEq> Connection<C> {
             if transaction.event_ids.len() < MAX_EVENT_IDS {
                 transaction.event_ids.extend(event);
             }
+        }
+        if matches!(verb, Verb::Commit { .. }) && lost_its_answer(finish) {
+            return self.end_transaction(false, Some(Reason::ConnectionLost), true, cx);
         }
         let chains = succeeded
             && matches!(

@@ -167,11 +167,6 @@ impl Decoder {
         !self.wants_bytes() && self.link.stage != Stage::Open
     }
 
-    /// Whether the socket has turned to TLS.
-    pub fn is_encrypted(&self) -> bool {
-        self.tls.is_some()
-    }
-
     /// The random bytes of its ClientHello, by which a TLS library's session is matched with the socket.
     pub fn client_random(&self) -> Option<&[u8; 32]> {
         self.tls.as_ref()?.client_random.as_ref()

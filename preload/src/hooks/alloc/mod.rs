@@ -63,7 +63,7 @@ static ALLOCATOR: Family = Family {
     name: "allocator",
     marker: "malloc",
     helpers: calls::HELPERS,
-    wanted: |_| true,
+    needs: 0,
     hooks: &[
         releasing("free"), releasing("free_sized"), releasing("free_aligned_sized"), releasing("cfree"),
         releasing("dallocx"), releasing("sdallocx"),
@@ -115,8 +115,7 @@ pub fn take_in(module: &Module, file: &File) {
 
 /// Returns false if a block could reach this module's allocator unseen.
 fn hook_allocator(module: &Module) -> bool {
-    let is_candidate =
-        !module.is_own() && !module.is_vdso() && !module.file_name().starts_with(b"ld-linux");
+    let is_candidate = !module.is_own() && !module.is_vdso() && !module.is_loader();
     let file: File = LazyCell::new(Box::new(|| module.open()));
     !is_candidate
         || !state::lock().heap_sites.is_first_look_at(module)

@@ -7,6 +7,7 @@ use memwatch_core::sql::{CursorKey, NamedRange, Role};
 use super::MOST_ROWS;
 use crate::recorder::{self, Place};
 use crate::watch::buffers::Buffer;
+use crate::watch::{Cause, memory};
 
 /// Most bytes of one stored result that `detailed` logs and watches.
 pub const MOST_RESULT_BYTES: usize = 16 << 20;
@@ -62,6 +63,35 @@ pub fn whole(len: usize, cursor: CursorKey, role: Role) -> Vec<NamedRange> {
 /// Adds the next parameter's checksum to that of those before it.
 pub fn chain(so_far: u64, next: u64) -> u64 {
     checksum::of([so_far.to_le_bytes(), next.to_le_bytes()].as_flattened())
+}
+
+/// Whether a stored result with values of these lengths is logged row by row. If not, that is reported.
+pub fn admits_result(rows: usize, lengths: impl Iterator<Item = usize>) -> bool {
+    // An empty value still takes a place and a name.
+    const LEAST_PER_VALUE: usize = 16;
+    let fits = rows as u64 <= MOST_ROWS
+        && lengths.map(|len| len.max(LEAST_PER_VALUE)).sum::<usize>() <= MOST_RESULT_BYTES;
+    if !fits {
+        report_large_result();
+    }
+    fits
+}
+
+/// Changes a library's pointers to values, so that they lead to the watched copies.
+pub fn repoint(slots: usize, pointers: &[usize]) -> bool {
+    let bytes: Vec<u8> = pointers
+        .iter()
+        .flat_map(|pointer| pointer.to_ne_bytes())
+        .collect();
+    memory::store(slots, &bytes, &mut Cause::diff(0)).is_ok()
+}
+
+pub fn report_streamed_result() {
+    if super::is_detailed() {
+        let message = "rows that are streamed (single-row mode, COPY, mysql_use_result) are counted, \
+            but neither logged nor watched";
+        recorder::diagnose("sql_result_streamed", message);
+    }
 }
 
 pub fn report_large_result() {

@@ -3,11 +3,13 @@
 use std::ffi::CStr;
 
 use crate::hooks::call::Library;
+use crate::runtime::guarded::{self, Plain};
+use crate::runtime::sys::PAGE;
 
 /// Defines `Function`, with a variant for each symbol, and the list `HELPERS` in the same order.
 macro_rules! functions {
     ($($symbol:ident)*) => {
-        #[allow(non_camel_case_types, reason = "they are the library's own names")]
+        #[allow(non_camel_case_types, clippy::enum_variant_names, reason = "they are the library's own names")]
         #[derive(Clone, Copy)]
         enum Function { $($symbol),* }
 
@@ -61,6 +63,40 @@ pub unsafe fn bytes<'a>(address: usize, len: usize) -> &'a [u8] {
         // SAFETY: the caller's promise.
         _ => unsafe { std::slice::from_raw_parts(address as *const u8, len) },
     }
+}
+
+/// Bytes that the program hands to a library or the kernel, if they can be read.
+pub fn checked_bytes<'a>(address: usize, len: usize) -> Option<&'a [u8]> {
+    let is_readable = len == 0 || guarded::can_read(&(address..address.checked_add(len)?));
+    // SAFETY: they are mapped, and the program keeps them for the length of its call.
+    is_readable.then(|| unsafe { bytes(address, len) })
+}
+
+/// As [`checked_bytes`], for a C string.
+pub fn checked_string<'a>(address: usize) -> Option<&'a [u8]> {
+    let mut len = 0;
+    loop {
+        let at = address + len;
+        let rest_of_page = checked_bytes(at, PAGE - at % PAGE)?;
+        match memchr::memchr(0, rest_of_page) {
+            // SAFETY: every page of it has been checked.
+            Some(end) => return Some(unsafe { bytes(address, len + end) }),
+            None => len += rest_of_page.len(),
+        }
+    }
+}
+
+/// A copy of the program's array. It is empty for a null pointer, and for one that cannot be read.
+pub fn array<T: Plain>(address: usize, count: usize) -> Vec<T> {
+    let bytes = (address != 0).then(|| checked_bytes(address, count * size_of::<T>()));
+    let items = bytes
+        .flatten()
+        .unwrap_or_default()
+        .chunks_exact(size_of::<T>());
+    // SAFETY: each chunk has the size of a `T`, and any bytes make one.
+    items
+        .map(|item| unsafe { item.as_ptr().cast::<T>().read_unaligned() })
+        .collect()
 }
 
 pub fn lossy(bytes: &[u8]) -> String {

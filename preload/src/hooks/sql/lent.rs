@@ -50,14 +50,21 @@ impl Lent {
     }
 
     /// Names a variable that the program has registered with `track_sql`, also without `detailed`.
+    /// Returns whether there is one.
     #[inline]
-    pub fn name_if_registered(&mut self, cursor: impl FnOnce() -> CursorKey, param: u32) {
+    pub fn name_if_registered(&mut self, cursor: impl FnOnce() -> CursorKey, param: u32) -> bool {
         self.watch = Buffer::registered_at(self.address);
         if let Some(watch) = &self.watch {
             let mut names = copies::whole(self.len, cursor(), Role::Param(param));
             names[0].offset = self.address.wrapping_sub(watch.address()) as u64;
             watch.rename(names);
         }
+        self.watch.is_some()
+    }
+
+    /// Whether it is watched, and a global or on the stack. Heap memory may be freed with no word to us.
+    pub fn cannot_be_freed(&self) -> bool {
+        self.watch.as_ref().is_some_and(Buffer::is_global_or_local)
     }
 
     #[inline]

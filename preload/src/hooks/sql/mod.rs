@@ -5,6 +5,7 @@ pub mod foreign;
 pub mod lent;
 pub mod outer;
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use memwatch_core::config::{Options, SqlTracking};
@@ -67,6 +68,11 @@ pub fn read_bytes(address: usize, len: usize, limit: usize) -> Option<Bytes> {
         kept,
         len: len as u64,
     })
+}
+
+/// `VecDeque::pop_front_if`, which is newer than the least Rust that we support.
+pub fn take_front_if<T>(queue: &mut VecDeque<T>, test: impl FnOnce(&T) -> bool) -> Option<T> {
+    queue.front().is_some_and(test).then(|| queue.pop_front())?
 }
 
 /// One connection's reports. A forked child has a log of its own, which must hear of it again.

@@ -1,8 +1,8 @@
 //! The program's own call, while a library serves it by calling its other hooked functions.
 
-use crate::hooks::call::Call;
+use crate::hooks::call::{Call, Flow};
 use crate::recorder::Place;
-use crate::runtime::guarded;
+use crate::runtime::{guarded, local};
 
 /// Whether the call has yet to return. A `longjmp` skips our `after`, so only the stack can tell.
 #[inline]
@@ -14,4 +14,64 @@ fn is_under_way(place: Place) -> bool {
 #[inline]
 pub fn is_within(call: &Call, outer: Place) -> bool {
     call.place().sp < outer.sp && is_under_way(outer)
+}
+
+/// The call that has a connection's attention. The calls that serve it are not the program's.
+#[derive(Default)]
+pub struct Serving(Option<Place>);
+
+impl Serving {
+    /// Returns false if `call` serves an earlier one. Otherwise its `after` must call [`Serving::end`].
+    #[inline]
+    pub fn begin(&mut self, call: &Call) -> bool {
+        // A call that waits in a coroutine is on another stack, and no client library goes this deep.
+        const DEEPEST: usize = 32 << 10;
+        let is_near = |outer: Place| outer.sp.wrapping_sub(call.place().sp) < DEEPEST;
+        let is_own = !self.0.is_some_and(|o| is_near(o) && is_within(call, o));
+        if is_own {
+            self.0 = Some(call.place());
+        }
+        is_own
+    }
+
+    #[inline]
+    pub fn end(&mut self) {
+        self.0 = None;
+    }
+}
+
+#[inline]
+fn marked() -> Option<Place> {
+    let place = local::get().library_call.get();
+    (place.sp != 0 && is_under_way(place)).then_some(place)
+}
+
+/// Where the program stands: at the call that [`enter`] has marked, or else at this one.
+#[inline]
+pub fn place(call: &Call) -> Place {
+    marked().unwrap_or(call.place())
+}
+
+/// Whether a client library is at work on this thread. A socket that it connects is its own, and its
+/// hooks log what goes over it.
+pub fn is_in_library() -> bool {
+    marked().is_some()
+}
+
+/// Marks a call that may connect, or work on another stack. Its `after` must call [`leave`].
+pub fn enter(call: &mut Call) -> Flow {
+    if marked().is_none() {
+        local::get().library_call.set(call.place());
+    }
+    Flow::Observe
+}
+
+pub fn leave(call: &mut Call) {
+    let mark = &local::get().library_call;
+    if mark.get().sp == call.place().sp {
+        mark.set(Place {
+            sp: 0,
+            ..mark.get()
+        });
+    }
 }

@@ -15,7 +15,6 @@ mod state;
 mod steps;
 
 use super::call::{Family, Hook, observe, skip};
-use super::sql;
 use binds::{after_bytes, before_bytes};
 use prepares::{after_prepare, before_prepare};
 
@@ -25,7 +24,7 @@ pub static STATEMENTS: Family = Family {
     name: "SQLite",
     marker: MARKER,
     helpers: api::HELPERS,
-    wanted: sql::is_tracked,
+    needs: 0,
     hooks: &[
         Hook::new("sqlite3_open", observe, connections::after_open::<false>),
         Hook::new("sqlite3_open_v2", observe, connections::after_open::<false>),
@@ -121,7 +120,7 @@ pub static ROWS: Family = Family {
     name: "SQLite rows",
     marker: MARKER,
     helpers: api::HELPERS,
-    wanted: sql::wants_buffers,
+    needs: 0,
     hooks: &[
         Hook::new("sqlite3_column_text", observe, rows::after_column::<true>),
         Hook::new("sqlite3_column_blob", observe, rows::after_column::<false>),

@@ -22,8 +22,7 @@ use crate::sql::{Bytes, StatementKey, VALUE_BYTES};
 use handshake::Capabilities;
 use params::Params;
 use results::{Execution, Step};
-use value::FieldType;
-pub use value::{Time, decode_text_value, format_time};
+pub use value::{FieldType, Time, format_time};
 
 /// A packet of this length goes on in the next.
 const FULL_PACKET: usize = 0xff_ffff;
@@ -87,7 +86,6 @@ struct Session {
     step: Step,
     /// The program is sending a file for `LOAD DATA LOCAL`.
     is_uploading: bool,
-    is_in_transaction: bool,
 }
 
 #[derive(Default)]

@@ -6,7 +6,7 @@ use super::value::FieldType;
 use crate::sql::wire::framer::Message;
 use crate::sql::wire::reader::{Piece, Reader, lossy};
 use crate::sql::wire::{MALFORMED, Result};
-use crate::sql::{Column, ErrorCode, SqlError};
+use crate::sql::{Column, ErrorCode, SqlError, TransactionStatus};
 
 /// First bytes of packets.
 pub const OK: u8 = 0x00;
@@ -14,15 +14,16 @@ pub const NULL_OR_UPLOAD: u8 = 0xfb;
 const END: u8 = 0xfe;
 pub const ERROR: u8 = 0xff;
 
-const PRIMARY_KEY_FLAG: u16 = 2;
-
 /// The server's status flags.
 #[derive(Clone, Copy)]
 pub struct Status(u16);
 
 impl Status {
-    pub fn is_in_transaction(self) -> bool {
-        self.0 & 0x01 != 0
+    pub fn transaction(self) -> TransactionStatus {
+        match self.0 & 0x01 {
+            0 => TransactionStatus::Idle,
+            _ => TransactionStatus::Open,
+        }
     }
 
     pub fn has_more_results(self) -> bool {
@@ -112,6 +113,6 @@ pub(super) fn read_column(packet: &Message, all: Capabilities) -> Result<(Column
         flags: reader.le_u16()?,
         decimals: reader.u8()?,
     };
-    let is_key = field.flags & PRIMARY_KEY_FLAG != 0;
+    let is_key = field.is_key();
     Ok((Column { name, is_key }, field))
 }

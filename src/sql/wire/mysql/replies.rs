@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::handshake::Capability;
-use super::packets::{self, OK, Status, read_column, read_error};
+use super::packets::{self, OK, read_column, read_error};
 use super::params::Params;
 use super::results::{Progress, Step};
 use super::value::FieldType;
@@ -13,7 +13,7 @@ use crate::sql::wire::framer::Message;
 use crate::sql::wire::reader::Reader;
 use crate::sql::wire::rows::Fields;
 use crate::sql::wire::{Result, UNEXPECTED};
-use crate::sql::{Action, Bytes, Ending, ErrorCode, Finish, SqlError, TransactionStatus};
+use crate::sql::{Action, Bytes, Ending, ErrorCode, Finish, SqlError};
 
 /// Shutdown, aborted connection, packet too large, killed (MariaDB), and idle too long (MySQL).
 const FAREWELLS: [i64; 5] = [1053, 1152, 1153, 1927, 4031];
@@ -155,18 +155,7 @@ impl Session {
         let mut ids: Vec<_> = self.statements.keys().copied().collect();
         ids.sort_unstable();
         ids.into_iter().for_each(|id| self.forget(id, cx));
-        if std::mem::take(&mut self.is_in_transaction) {
-            cx.report(Action::Status(TransactionStatus::Failed));
-            cx.report(Action::Status(TransactionStatus::Idle));
-        }
-    }
-
-    pub(super) fn note_status(&mut self, status: Status) -> TransactionStatus {
-        self.is_in_transaction = status.is_in_transaction();
-        match self.is_in_transaction {
-            true => TransactionStatus::Open,
-            false => TransactionStatus::Idle,
-        }
+        cx.report(Action::Reset);
     }
 
     /// Ends the execution whose rows the statement's cursor still holds.

@@ -228,7 +228,7 @@ impl Session {
         let finish = Finish {
             affected_rows,
             returned_rows: affected_rows.is_none().then_some(execution.rows.count),
-            status: Some(self.note_status(status)),
+            status: Some(status.transaction()),
             next,
             ..Finish::default()
         };

@@ -30,6 +30,7 @@ mod code {
     pub const GEOMETRY: u8 = 255;
 }
 
+const PRIMARY_KEY_FLAG: u16 = 2;
 const UNSIGNED_FLAG: u16 = 32;
 const BINARY_CHARSET: u16 = 63;
 
@@ -63,6 +64,44 @@ impl FieldType {
         }
     }
 
+    pub fn is_key(self) -> bool {
+        self.flags & PRIMARY_KEY_FLAG != 0
+    }
+
+    pub fn is_time(self) -> bool {
+        matches!(
+            self.code,
+            code::DATE | code::TIME | code::DATETIME | code::TIMESTAMP
+        )
+    }
+
+    /// Of a number's binary form. NULL counts as one of no bytes.
+    pub fn number_size(self) -> Option<usize> {
+        match self.code {
+            code::NULL => Some(0),
+            code::TINY => Some(1),
+            code::SHORT | code::YEAR => Some(2),
+            code::LONG | code::INT24 | code::FLOAT => Some(4),
+            code::LONGLONG | code::DOUBLE => Some(8),
+            _ => None,
+        }
+    }
+
+    /// `bytes` are [`FieldType::number_size`] many.
+    pub fn decode_number(self, bytes: &[u8]) -> Value {
+        // In the high bytes, so that the shift extends the sign.
+        let (mut word, unused) = ([0; 8], 8 - bytes.len());
+        word[unused..].copy_from_slice(bytes);
+        let (bits, shift) = (u64::from_le_bytes(word), 8 * unused);
+        match self.code {
+            code::NULL => Value::Null,
+            code::FLOAT => Value::single(f32::from_bits((bits >> shift) as u32)),
+            code::DOUBLE => Value::Real(f64::from_bits(bits)),
+            _ if self.flags & UNSIGNED_FLAG == 0 => Value::Integer(bits as i64 >> shift),
+            _ => Value::Unsigned(bits >> shift),
+        }
+    }
+
     pub fn string(self, bytes: Bytes) -> Value {
         match self.code {
             code::BIT | code::GEOMETRY | code::VECTOR => Value::Blob(bytes),
@@ -87,17 +126,6 @@ impl FieldType {
         };
         number.unwrap_or_else(|| self.string(Bytes::new(bytes, limit)))
     }
-}
-
-/// A value of the text protocol that is not NULL, by its column's `type`, `flags` and `charsetnr`.
-pub fn decode_text_value(code: u8, flags: u16, charset: u16, bytes: &[u8], limit: usize) -> Value {
-    let field = FieldType {
-        code,
-        flags,
-        charset,
-        decimals: ANY_DECIMALS,
-    };
-    field.decode_text(bytes, limit)
 }
 
 /// The parts of a date, a time of day or a duration, as in `MYSQL_TIME`.
@@ -161,30 +189,14 @@ pub(super) fn read_binary_value(
     reader: &mut Reader,
     limit: usize,
 ) -> Result<(Value, u64)> {
-    let size = match kind.code {
-        code::NULL => return Ok((Value::Null, 0)),
-        code::TINY => 1,
-        code::SHORT | code::YEAR => 2,
-        code::LONG | code::INT24 => 4,
-        code::LONGLONG => 8,
-        code::FLOAT => return Ok((Value::single(f32::from_le_bytes(reader.array()?)), 4)),
-        code::DOUBLE => return Ok((Value::Real(f64::from_le_bytes(reader.array()?)), 8)),
-        code::DATE | code::TIME | code::DATETIME | code::TIMESTAMP => {
-            let len = reader.u8()?;
-            let time = decode_time(kind.code, reader.bytes(len.into())?)?;
-            return Ok((format_time(kind.code, kind.decimals, &time), len.into()));
-        }
-        _ => {
-            let piece = read_string(reader)?;
-            return Ok((kind.string(piece.to_bytes(limit)), piece.len));
-        }
-    };
-    // In the high bytes, so that the shift extends the sign.
-    let (mut bytes, unused) = ([0; 8], 8 - size);
-    bytes[unused..].copy_from_slice(reader.bytes(size)?);
-    let value = match kind.flags & UNSIGNED_FLAG {
-        0 => Value::Integer(i64::from_le_bytes(bytes) >> (8 * unused)),
-        _ => Value::Unsigned(u64::from_le_bytes(bytes) >> (8 * unused)),
-    };
-    Ok((value, size as u64))
+    if let Some(size) = kind.number_size() {
+        return Ok((kind.decode_number(reader.bytes(size)?), size as u64));
+    }
+    if kind.is_time() {
+        let len = reader.u8()?;
+        let time = decode_time(kind.code, reader.bytes(len.into())?)?;
+        return Ok((format_time(kind.code, kind.decimals, &time), len.into()));
+    }
+    let piece = read_string(reader)?;
+    Ok((kind.string(piece.to_bytes(limit)), piece.len))
 }

@@ -13,6 +13,7 @@ use super::framer::{Framer, Header, Message};
 use super::reader::{Reader, lossy};
 use super::{Direction, MALFORMED, MESSAGE_BYTES, Result, Stop, UNEXPECTED};
 use crate::sql::{Bytes, DbSystem, StatementKey, VALUE_BYTES};
+pub use replies::deallocated_name;
 use session::Session;
 pub use value::{decode_tag, decode_value};
 

@@ -13,6 +13,16 @@ use crate::sql::wire::rows::{Fields, Rows, cell};
 use crate::sql::wire::{MALFORMED, Result, UNEXPECTED};
 use crate::sql::{Action, Column, DbSystem, Ending, Finish, TransactionStatus, VALUE_BYTES, lexer};
 
+/// The statement that a text of one `DEALLOCATE` names.
+pub fn deallocated_name(text: &[u8]) -> Option<&[u8]> {
+    let mut tokens = lexer::code(DbSystem::Postgresql, text).filter(|token| !token.is(";"));
+    tokens.next().filter(|first| first.is("deallocate"))?;
+    match tokens.take(3).collect::<Vec<_>>()[..] {
+        [name] | [_, name] => Some(name.name()),
+        _ => None,
+    }
+}
+
 /// A row description; or, from the empty `NoData`, no fields.
 fn read_fields(message: &Message, cx: &Context) -> Result<Arc<Fields<FieldType>>> {
     let (mut reader, mut fields) = (Reader::from(message), Fields::new(cx)?);
@@ -195,12 +205,8 @@ impl Session {
             }
             b"DEALLOCATE" => {
                 let text = self.portals.get(&serial).and_then(|p| p.text.as_ref());
-                let tokens = lexer::code(DbSystem::Postgresql, text.map_or(&[], |t| &t.kept));
-                let words: Vec<_> = tokens.filter(|token| !token.is(";")).take(4).collect();
-                let ([_, name] | [_, _, name]) = words[..] else {
-                    return;
-                };
-                let key = self.statement_names.get(name.name()).copied();
+                let name = text.and_then(|text| deallocated_name(&text.kept));
+                let key = name.and_then(|name| self.statement_names.get(name).copied());
                 key.filter(|&key| key < serial).into_iter().collect()
             }
             _ => return,

@@ -240,15 +240,9 @@ impl Session {
     }
 
     pub fn release_held(&mut self, known: Option<TransactionStatus>, cx: &mut Context) {
-        let Some(mut outcome) = self.held.take() else {
-            return;
-        };
-        if let Action::Finish(Finish { status, .. }) | Action::PrepareFailed { status, .. } =
-            &mut outcome
-        {
-            *status = known;
+        if let Some(outcome) = self.held.take() {
+            self.reported_status = known;
+            cx.report(outcome.with_status(known));
         }
-        self.reported_status = known;
-        cx.report(outcome);
     }
 }

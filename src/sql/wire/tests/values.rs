@@ -51,7 +51,13 @@ fn mysql_text_is_typed_by_its_column() {
         (252, 16, 45, "a", json!("a")),
         (252, 144, 63, "a", blob("61")),
     ] {
-        let value = mysql::decode_text_value(code, flags, charset, text.as_bytes(), 99);
+        let kind = mysql::FieldType {
+            code,
+            flags,
+            charset,
+            decimals: 0,
+        };
+        let value = kind.decode_text(text.as_bytes(), 99);
         assert_eq!(value.to_json(), expected);
     }
 }

@@ -1,0 +1,56 @@
+//! What only the libraries inside Python's wheels can show.
+
+use crate::WHEELS;
+use crate::support::sql::*;
+use crate::support::{Database, Outcome, Program, json};
+
+fn run(script: &str, database: Database) -> Outcome {
+    let invocation = Program::script("python3", script).launched(DETAILED);
+    database
+        .offered_to(invocation)
+        .env("PYTHONPATH", &*WHEELS)
+        .run()
+        .succeeded()
+}
+
+#[test]
+fn two_versions_of_libpq_in_one_process() {
+    let run = run("two_libpq.py", Database::postgresql());
+    assert_eq!(run.stdout, "old New True\n");
+    let selects = executions(&run, "select");
+    assert_eq!(
+        selects
+            .iter()
+            .map(|select| rows_of(&run, select))
+            .collect::<Vec<_>>(),
+        [json!([["old"]]), json!([["new"]])]
+    );
+    assert_ne!(selects[0]["connection_id"], selects[1]["connection_id"]);
+    assert_eq!(
+        run.of_type("write")[0]["sql"]["cursor_id"],
+        selects[1]["cursor_id"]
+    );
+}
+
+#[test]
+fn the_nonblocking_calls_of_libmysqlclient() {
+    let run = run("libmysqlclient_polled.py", Database::mariadb());
+    assert_outline(
+        &run,
+        "
+        connect
+        batch_start script
+        execute begin
+        execute select sleep(0.02)
+        execute select 1 union select 2
+        batch_end script
+        execute select nothing 1054
+        rollback closed
+        close",
+    );
+    assert_eq!(
+        column(&run.of_type("sql.execute"), "returned_rows"),
+        json!([null, 1, 2, null])
+    );
+    assert_eq!(run.only("sql.connect")["user"], "memwatch");
+}
