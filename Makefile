@@ -11,7 +11,7 @@ PYTHON_SOURCES = $(filter-out tests/%,$(call SOURCES,-name '*.py'))
 PREFIX ?= /usr/local
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build test test-drivers fuzz demo soak lint clean
+.PHONY: build test test-drivers fuzz demo bench soak lint clean
 .PHONY: install uninstall dist check-install
 
 build:
@@ -46,12 +46,16 @@ test-drivers:
 
 fuzz:
 	scripts/setup.sh build
-	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml --all-targets --target-dir target -- -D warnings
 	scripts/fuzz.sh
 
 demo: build
 	scripts/setup.sh demo
 	examples/demo/run.sh
+
+bench: build
+	scripts/setup.sh bench
+	python3 scripts/bench/bench.py $(ONLY)
 
 soak: build
 	scripts/setup.sh soak

@@ -5,15 +5,19 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 readonly seconds=${1:-600} folder=$PWD/target/fuzz
 
-[[ -x $folder/bin/cargo-fuzz ]] || cargo install --quiet --locked --root "$folder" cargo-fuzz@0.13.1
-# The decoders are safe Rust, so no sanitizer, and no nightly compiler, is needed.
-"$folder/bin/cargo-fuzz" build --sanitizer none --debug-assertions --release --target-dir "$folder"
+# The decoders are safe Rust, so coverage is enough: no sanitizer, and no nightly compiler.
+flags=(-Cpasses=sancov-module -Cdebug-assertions -Coverflow-checks)
+for option in level=4 inline-8bit-counters pc-table trace-compares; do
+  flags+=("-Cllvm-args=-sanitizer-coverage-$option")
+done
+RUSTFLAGS=${flags[*]} cargo build --locked --release --examples --manifest-path fuzz/Cargo.toml \
+  --target x86_64-unknown-linux-gnu --target-dir "$folder"
 
 fuzzers=()
 for target in postgres mysql; do
   mkdir -p "$folder/corpus/$target"
-  "$folder/x86_64-unknown-linux-gnu/release/$target" -max_total_time="$seconds" -max_len=1024 -timeout=10 \
-    -rss_limit_mb=1024 -artifact_prefix="$folder/$target-" "$folder/corpus/$target" 2>"$folder/$target.log" &
+  "$folder/x86_64-unknown-linux-gnu/release/examples/$target" -max_total_time="$seconds" -max_len=1024 \
+    -timeout=10 -rss_limit_mb=1024 -artifact_prefix="$folder/$target-" "$folder/corpus/$target" 2>"$folder/$target.log" &
   fuzzers+=($!)
 done
 status=0

@@ -1,6 +1,7 @@
 #!/bin/bash
 # Installs what is missing to build memwatch, run its demo, test it or lint it.
-# Usage: scripts/setup.sh [build|demo|databases|test|drivers|lint|soak]...     Without arguments: all but the last.
+# Usage: scripts/setup.sh [build|demo|databases|test|drivers|lint|bench|soak]...
+# Without arguments: all but the last two.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
@@ -32,6 +33,7 @@ driver_packages=(
   python3-psycopg2 python3-venv
   ruby ruby-activerecord ruby-mysql2 ruby-pg ruby-sqlite3
 )
+bench_packages=("${database_packages[@]}" gdb libsqlite3-dev linux-perf python3 time)
 soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
 lint_packages=(php-codesniffer python3-venv rubocop shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
@@ -143,7 +145,7 @@ ensure_drivers() {
   once_for tests/drivers/requirements.txt target/drivers/python/installed install_python_drivers
   # Linting it while it is built spares a second pass over its dependencies.
   RUSTC_WORKSPACE_WRAPPER=$(command -v clippy-driver || true) \
-    cargo build --quiet --locked --manifest-path tests/drivers/rust/Cargo.toml --target-dir target/drivers/rust
+    cargo build -q --locked --examples --manifest-path tests/drivers/rust/Cargo.toml --target-dir target/drivers/rust
 }
 
 (($#)) || set -- build demo test drivers lint
@@ -155,9 +157,10 @@ for purpose in "$@"; do
   databases) packages+=("${database_packages[@]}") ;;
   test) packages+=("${test_packages[@]}") ;;
   drivers) packages+=("${driver_packages[@]}") ;;
+  bench) packages+=("${bench_packages[@]}") ;;
   soak) packages+=("${soak_packages[@]}") ;;
   lint) packages+=("${lint_packages[@]}") ;;
-  *) fail "expected build, demo, databases, test, drivers, lint or soak, got '$purpose'" ;;
+  *) fail "expected build, demo, databases, test, drivers, lint, bench or soak, got '$purpose'" ;;
   esac
 done
 install_packages "${packages[@]}"

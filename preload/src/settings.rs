@@ -10,6 +10,7 @@ use memwatch_core::engine::{self, Unavailable};
 use memwatch_core::run::{Control, Run, RunInfo};
 use once_cell::race::OnceBox;
 
+use crate::recorder::container;
 use crate::runtime::{process, sys};
 
 /// Holds the pid of the process that made the run without a launcher, and so completes it.
@@ -34,6 +35,7 @@ pub struct Settings {
     /// Why `auto` did not give `uffd`.
     pub fallback: Option<Unavailable>,
     pub argv: Vec<Vec<u8>>,
+    pub container_id: Option<String>,
     /// The `MEMWATCH_*` entries that make a child join the run.
     pub variables: Vec<CString>,
     /// This library's path, if `LD_PRELOAD` brought it in. Only then are children followed.
@@ -85,6 +87,11 @@ impl Settings {
         let (engine, fallback) = choose_engine(options.engine)?;
         let argv = arguments();
         let mut owner = value(OWNER_VARIABLE).and_then(|pid| pid.to_str()?.parse().ok());
+        let (container_id, container) = container::find(
+            value(container::VARIABLE)
+                .as_deref()
+                .and_then(OsStr::to_str),
+        );
         let run = match value(RUN_VARIABLE).filter(|path| !path.is_empty()) {
             Some(path) => {
                 Run::open(Path::new(&path)).map_err(|error| format!("{RUN_VARIABLE}: {error}"))?
@@ -105,6 +112,8 @@ impl Settings {
                 run
             }
         };
+        variables.retain(|entry| value_in(entry.as_bytes(), container::VARIABLE).is_none());
+        variables.extend(entry(container::VARIABLE, container.as_ref()));
         let control = run
             .control()
             .map_err(|error| format!("cannot use the run {:?}: {error}", run.path()))?;
@@ -115,6 +124,7 @@ impl Settings {
             engine,
             fallback,
             argv,
+            container_id,
             variables,
             preloaded_from,
             owner,

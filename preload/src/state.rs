@@ -17,7 +17,9 @@ pub struct State {
     pub heap_sites: Sites,
 }
 
-static STATE: Lock<State> = Lock::new(State {
+pub const LOCK_OFFSET: usize = std::mem::offset_of!(Lock<State>, raw);
+
+pub static STATE: Lock<State> = Lock::new(State {
     recorder: Recorder::new(),
     watches: Watches::new(),
     heap_sites: Sites::new(),
@@ -37,6 +39,14 @@ pub static LOCKS: [&RawLock; 5] = [
 
 #[inline]
 pub fn lock() -> Guard<State> {
+    let state = lock_for_store();
+    watch::windows::close_all();
+    state
+}
+
+/// As [`lock`], and leaves the fast lane's windows open.
+#[inline]
+pub fn lock_for_store() -> Guard<State> {
     if OWNER.load(Ordering::Relaxed) != process::id() {
         notice_fork();
     }
@@ -44,7 +54,7 @@ pub fn lock() -> Guard<State> {
 }
 
 pub fn try_lock() -> Option<Guard<State>> {
-    STATE.try_lock()
+    STATE.try_lock().inspect(|_| watch::windows::close_all())
 }
 
 /// Whether the calling thread can wait for the lock without waiting for itself.
@@ -66,4 +76,5 @@ fn notice_fork() {
         unsafe { lock.break_open() };
     }
     lifecycle::fork::become_child(&mut STATE.lock());
+    watch::windows::close_all();
 }

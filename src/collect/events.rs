@@ -98,12 +98,14 @@ impl Events<'_> {
         });
         if self.output.admits_line() {
             let site = self.site(call);
-            let stack_id = stack.map(|stack| stack.id(self.output));
+            let prefix = self.id_prefix();
             let line = self.output.open_line(MAIN_LOG, kind, "", id.0, stamp);
             fields(line);
             line.raw(&site.caller_members);
-            if let Some(stack_id) = stack_id {
-                line.raw(",\"stack_id\":\"").raw(stack_id).raw("\"");
+            if let Some(stack) = stack {
+                stack
+                    .put_id(line.raw(",\"stack_id\":\"").raw(&*prefix))
+                    .raw("\"");
             }
             line.raw("}\n");
         }

@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 
+use smallvec::SmallVec;
+
 use crate::event::json::JsonBuffer;
 use crate::event::uuid_text;
 use crate::ring::write_record::{Delta, Deltas};
@@ -15,8 +17,45 @@ const SHOWN_CHARACTERS: usize = 60;
 pub struct Naming {
     name: String,
     /// The JSON members `name` and `variable_ids`.
-    pub members: Vec<u8>,
-    describer: Option<RefCell<Describer>>,
+    pub members: SmallVec<[u8; 112]>,
+    describer: Option<Box<RefCell<Describer>>>,
+    last_integer: RefCell<Option<Integer>>,
+}
+
+/// A field that is a plain integer. A store of just its bytes needs no look at its type.
+struct Integer {
+    offset: i64,
+    len: u16,
+    is_signed: bool,
+    /// Its name, in JSON.
+    field: SmallVec<[u8; 40]>,
+}
+
+impl Integer {
+    #[inline]
+    fn put_value(&self, line: &mut Vec<u8>, bytes: &[u8]) {
+        let high = bytes
+            .iter()
+            .fold(0, |word: u64, &byte| word >> 8 | u64::from(byte) << 56);
+        let unused = 64 - 8 * bytes.len();
+        match self.is_signed {
+            true => line.number(high as i64 >> unused),
+            false => line.number(high >> unused),
+        };
+    }
+
+    #[inline]
+    fn put(&self, line: &mut Vec<u8>, [old, new]: [&[u8]; 2]) {
+        put_bytes(open_delta(line, self.offset, self.len), [old, new]);
+        self.put_value(
+            line.raw(",\"field\":")
+                .raw(&self.field)
+                .raw(",\"old_value\":"),
+            old,
+        );
+        self.put_value(line.raw(",\"new_value\":"), new);
+        line.raw("}");
+    }
 }
 
 /// The kept old and new bytes of one part of a delta.
@@ -58,8 +97,9 @@ impl Naming {
             .value(&[uuid_text(uuid)]);
         Self {
             name: name.into(),
-            members,
-            describer: layout.map(|layout| RefCell::new(Describer::new(layout))),
+            members: SmallVec::from_slice(&members),
+            describer: layout.map(|layout| Box::new(RefCell::new(Describer::new(layout)))),
+            last_integer: RefCell::default(),
         }
     }
 
@@ -67,8 +107,9 @@ impl Naming {
     pub fn unknown() -> Self {
         Self {
             name: "?".into(),
-            members: b",\"name\":null,\"variable_ids\":[]".to_vec(),
+            members: SmallVec::from_slice(b",\"name\":null,\"variable_ids\":[]"),
             describer: None,
+            last_integer: RefCell::default(),
         }
     }
 
@@ -89,13 +130,28 @@ impl Naming {
                     .raw("}");
                 }
                 Some(describer) => {
+                    let mut last = self.last_integer.borrow_mut();
+                    let is_same = |last: &&Integer| {
+                        (last.offset, last.len, last.len) == (offset, len, delta.header.kept)
+                    };
+                    if let Some(integer) = last.as_ref().filter(is_same) {
+                        integer.put(line, [delta.old_bytes(), delta.new_bytes()]);
+                        continue;
+                    }
                     for part in describer.borrow_mut().describe(&delta) {
                         put_bytes(
                             open_delta(line, part.offset, part.len),
                             bytes_of(&delta, part.offset, part.len),
                         );
                         if let Some(field) = &part.field {
-                            line.raw(",\"field\":").value(field);
+                            let start = line.raw(",\"field\":").len();
+                            let field = &line.text(field)[start..];
+                            *last = part.is_signed_integer.map(|is_signed| Integer {
+                                offset: part.offset,
+                                len: part.len,
+                                is_signed,
+                                field: SmallVec::from_slice(field),
+                            });
                             line.raw(",\"old_value\":")
                                 .value(&part.old_value)
                                 .raw(",\"new_value\":")

@@ -26,6 +26,7 @@ mod summary;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod variables;
 mod watches;
 mod writes;
 
@@ -49,8 +50,10 @@ use crate::ring::record::{Body, Record};
 use crate::ring::{self, Consumer, Item, ProcessKey, RingName};
 use crate::run::{Control, Run, Totals, now_ns};
 
-const SHORTEST_NAP: Duration = Duration::from_millis(1);
-const LONGEST_NAP: Duration = Duration::from_millis(50);
+/// Waking more often would cost the program more than the work does. A ring that fills rings the doorbell.
+const NAP: Duration = Duration::from_millis(50);
+/// After this many messages at once, more are likely to have come meanwhile.
+const FLOOD: usize = 8192;
 /// How often rings are checked for a producer that is gone.
 const ROUND: Duration = Duration::from_millis(100);
 /// How long the last line of a vanished process waits for [`Collector::note_exit`].
@@ -107,7 +110,7 @@ impl Collector {
             first_process: None,
             unreadable: BTreeSet::new(),
             discovered: None,
-            nap: SHORTEST_NAP,
+            nap: NAP,
             last_round: Instant::now(),
         })
     }
@@ -132,7 +135,6 @@ impl Collector {
         if std::mem::replace(&mut self.discovered, announced) == announced {
             return;
         }
-        self.nap = SHORTEST_NAP;
         // A ring named during the listing could show up without its predecessor.
         let limit = self.shared.control.ring_serial_limit();
         for name in RingName::all_in(&self.shared.run) {
@@ -215,10 +217,10 @@ impl Collector {
                 self.make_round();
             }
         }
-        self.nap = if handled > 0 {
-            SHORTEST_NAP
+        self.nap = if handled >= FLOOD {
+            Duration::ZERO
         } else {
-            LONGEST_NAP.min(self.nap * 2)
+            NAP
         };
         handled
     }

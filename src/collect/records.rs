@@ -55,12 +55,12 @@ impl Image {
             Body::SnapshotPart { offset, bytes } => state.snapshot.add(offset, &bytes),
             Body::WatchStart(watch) => self.start_watch(watch, cause, shared),
             Body::WatchFreed { key, stack } => {
-                if let Some(variable) = state.variables.get_mut(&key) {
+                if let Some(variable) = state.variables.get_mut(key) {
                     variable.freed_by = state.code.caller(stack, &mut shared.binaries);
                 }
             }
             Body::WatchSqlNames { key, names } => {
-                if let Some(variable) = state.variables.get_mut(&key) {
+                if let Some(variable) = state.variables.get_mut(key) {
                     variable.is_redacted |= shared.options.redact && !names.is_empty();
                     state.sql.name_ranges(key, names);
                 }

@@ -14,9 +14,12 @@ fn call(site: &Site<Caller>) -> Call {
     }
 }
 
+#[inline]
 fn put_id(line: &mut Vec<u8>, prefix: &str, kind: Option<IdKind>, number: u64) {
     line.raw("\"").raw(prefix);
-    line.extend(kind.map(|kind| kind.letter() as u8));
+    if let Some(kind) = kind {
+        line.push(kind.letter() as u8);
+    }
     line.number(number).raw("\"");
 }
 
@@ -36,19 +39,20 @@ fn put_value(line: &mut Vec<u8>, value: &Value) {
     match value {
         Value::Integer(number) => line.number(*number),
         Value::Text(bytes) if !bytes.is_truncated() => match bytes.as_str() {
-            Some(text) => line.value(text),
+            Some(text) => line.text(text),
             None => line.value(&value.to_json()),
         },
         _ => line.value(&value.to_json()),
     };
 }
 
+#[inline]
 fn put_field(line: &mut Vec<u8>, prefix: &str, field: Field) {
     match field {
         Field::Absent | Field::Null => _ = line.raw("null"),
         Field::Bool(value) => _ = line.value(&value),
         Field::Number(number) => _ = line.number(number),
-        Field::Text(text) => _ = line.value(text),
+        Field::Text(text) => _ = line.text(text),
         Field::Hash(hash) => _ = line.checksum(hash),
         Field::Json(value) => _ = line.value(value),
         Field::Id(kind, number) => put_id(line, prefix, Some(kind), number),
@@ -64,9 +68,9 @@ impl Sink<Caller> for Events<'_> {
     fn emit(&mut self, event: Event<'_, Caller>) -> Option<u64> {
         let prefix = self.id_prefix();
         let id = self.write(event.kind, &call(event.site), |line| {
-            for (name, field) in event.fields() {
+            event.fields().for_each(|(name, field)| {
                 put_field(line.raw(",\"").raw(name).raw("\":"), &prefix, *field);
-            }
+            });
         });
         Some(id.0)
     }

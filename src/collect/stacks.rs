@@ -25,6 +25,12 @@ impl StackRef {
     pub fn id(self, output: &Output) -> String {
         output.identity.id(ID_SERIES, self.serial)
     }
+
+    /// What follows the image's prefix.
+    #[inline]
+    pub fn put_id(self, line: &mut Vec<u8>) -> &mut Vec<u8> {
+        line.raw(ID_SERIES).number(self.serial)
+    }
 }
 
 #[derive(Serialize, Deserialize)]

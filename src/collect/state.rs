@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::code::Code;
@@ -13,9 +12,10 @@ use super::output::MAIN_LOG;
 use super::snapshot::Snapshot;
 use super::sql::SqlState;
 use super::tally::GroupId;
+use super::variables::Variables;
 use crate::config::Options;
 use crate::event::{ExitStatus, ProcessStart};
-use crate::ring::record::{VariableKey, WatchKind};
+use crate::ring::record::WatchKind;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct State {
@@ -27,7 +27,7 @@ pub struct State {
     pub exec_by: Option<u32>,
     pub last_ts_ns: u64,
     pub code: Code,
-    pub variables: FxHashMap<VariableKey, Variable>,
+    pub variables: Variables,
     /// Stands in for those whose `WatchStart` was lost.
     #[serde(skip)]
     pub unknown_variable: Option<Variable>,

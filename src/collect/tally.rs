@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::fields::Naming;
 use super::sql::StatementTally;
@@ -46,7 +47,8 @@ pub struct Seen<'a> {
 /// A place to keep one [`Seen`], which reuses its memory.
 #[derive(Default)]
 struct Kept {
-    message: Vec<u8>,
+    /// The message of a store into one word fits in place.
+    message: SmallVec<[u8; 96]>,
     naming: Option<Rc<Naming>>,
     author: AuthorId,
     pid: u32,
@@ -99,6 +101,8 @@ struct Group {
     summary: VariableSummary,
     last: Kept,
     has_changed: bool,
+    /// The author and thread of the last writes, and how many of those are not in the counts yet.
+    streak: ((AuthorId, u32), u64),
 }
 
 #[derive(Default)]
@@ -175,12 +179,25 @@ impl Tally {
             group.last.set(seen);
             group.has_changed = changed;
         }
-        let key = (id, seen.author, seen.tid);
-        if let Some(count) = self.counts.get_mut(&key) {
-            *count += 1;
-        } else if self.counts.len() < MAX_COUNTS {
-            self.counts.insert(key, 1);
+        if group.streak.0 != (seen.author, seen.tid) {
+            self.end_streak(id);
         }
+        let streak = &mut self.groups[id.0 as usize].streak;
+        *streak = ((seen.author, seen.tid), streak.1 + 1);
+    }
+
+    fn end_streak(&mut self, id: GroupId) {
+        let ((author, tid), writes) = std::mem::take(&mut self.groups[id.0 as usize].streak);
+        if let Some(count) = self.counts.get_mut(&(id, author, tid)) {
+            *count += writes;
+        } else if writes > 0 && self.counts.len() < MAX_COUNTS {
+            self.counts.insert((id, author, tid), writes);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, id: GroupId) {
+        super::variables::prefetch(&self.groups[id.0 as usize]);
     }
 
     pub fn count_skipped(&mut self, id: GroupId, writes: u64) {
@@ -269,6 +286,7 @@ impl Tally {
     }
 
     pub fn into_summary(mut self) -> Summary {
+        (0..self.groups.len() as u32).for_each(|index| self.end_streak(GroupId(index)));
         let with_last_change = |group: &Group| VariableSummary {
             last_change: group.last.get().map(|seen| self.change(seen)),
             ..group.summary.clone()

@@ -151,7 +151,7 @@ impl Image {
         cause: Stamp,
         shared: &mut Shared,
     ) {
-        let Some(variable) = self.state.variables.remove(&key) else {
+        let Some(variable) = self.state.variables.remove(key) else {
             return;
         };
         self.state.sql.forget_variable(key);
@@ -183,8 +183,7 @@ impl Image {
     }
 
     pub fn end_remaining_watches(&mut self, shared: &mut Shared) {
-        let mut keys: Vec<_> = self.state.variables.keys().copied().collect();
-        keys.sort_unstable();
+        let keys: Vec<_> = self.state.variables.iter().map(|(key, _)| key).collect();
         for key in keys {
             self.end_watch(key, None, self.last_stamp(), shared);
             if self.output.wants_flush() {

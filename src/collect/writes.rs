@@ -14,6 +14,7 @@ use super::stacks::StackRef;
 use super::state::Variable;
 use super::summary::{AnomalySummary, Author};
 use super::tally::{AuthorId, Interest, Seen};
+use super::variables::prefetch;
 use crate::event::json::JsonBuffer;
 use crate::event::{Place, syscalls};
 use crate::ring::record::WatchKind;
@@ -61,6 +62,22 @@ impl WriteCaches {
 }
 
 impl Image {
+    /// Fetches what the next two writes will need, a step at a time.
+    #[inline]
+    fn look_ahead(&self, shared: &Shared) -> Option<()> {
+        let mut slots = self
+            .consumer
+            .upcoming()
+            .map(|start| self.state.variables.slot(WriteHeader::variable_in(start)?));
+        let next = slots.next()?;
+        slots.next().flatten().inspect(|slot| prefetch(*slot));
+        let variable = next?.as_ref()?;
+        variable
+            .group
+            .inspect(|&group| shared.tally.prefetch(group));
+        variable.naming.as_deref().map(prefetch)
+    }
+
     /// Returns false for a message that is no write.
     #[inline]
     pub fn handle_write(&mut self, message: &[u8], shared: &mut Shared) -> bool {
@@ -77,8 +94,11 @@ impl Image {
         self.state.last_ts_ns = header.ts_ns;
         self.state.note_activity(cause);
         self.ensure_started();
+        if self.state.variables.are_many() {
+            self.look_ahead(shared);
+        }
         let Self { state, output, .. } = self;
-        let variable = match state.variables.get_mut(&header.variable) {
+        let variable = match state.variables.get_mut(header.variable) {
             Some(variable) => variable,
             None => state
                 .unknown_variable

@@ -12,6 +12,8 @@ pub trait JsonBuffer {
     fn checksum(&mut self, value: u64) -> &mut Self;
     /// Two hex digits a byte, without quotes.
     fn hex(&mut self, bytes: &[u8]) -> &mut Self;
+    /// A string, in quotes.
+    fn text(&mut self, text: &str) -> &mut Self;
     /// `null` if the value has no JSON form.
     fn value(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self;
     /// The members of a struct or map, each after a comma.
@@ -75,6 +77,19 @@ impl JsonBuffer for Vec<u8> {
             self.raw([high, low]);
         }
         self
+    }
+
+    #[inline]
+    fn text(&mut self, text: &str) -> &mut Self {
+        // Without an early exit, so that the compiler looks at many bytes at once.
+        let is_special = |byte: u8| (byte < b' ') | (byte == b'"') | (byte == b'\\');
+        match text
+            .bytes()
+            .fold(false, |found, byte| found | is_special(byte))
+        {
+            true => self.value(text),
+            false => self.raw("\"").raw(text).raw("\""),
+        }
     }
 
     fn value(&mut self, value: &(impl Serialize + ?Sized)) -> &mut Self {

@@ -53,9 +53,8 @@ fn collect(mut collector: Collector, run: &Run, executable: &Path) {
         let next_look = Instant::now() + LOOK_INTERVAL;
         while Instant::now() < next_look {
             collector.discover();
-            if collector.drain() == 0 {
-                collector.wait(LOOK_INTERVAL);
-            }
+            collector.drain();
+            collector.wait(LOOK_INTERVAL);
         }
         let is_in_use = RingName::all_in(run).iter().any(|ring| is_alive(ring, run));
         empty_looks = if is_in_use { 0 } else { empty_looks + 1 };

@@ -174,8 +174,8 @@ impl<'a> Session<'a> {
     ) {
         loop {
             self.collector.discover();
-            let handled = self.collector.drain();
-            let mut is_idle = handled == 0;
+            self.collector.drain();
+            let mut is_idle = true;
             while let Some((pid, status)) = endings.pop() {
                 if pid == program && self.control.rings_announced() == 0 {
                     let why = "it did not start the preload; see `memwatch doctor`";

@@ -207,6 +207,28 @@ impl Consumer {
         None
     }
 
+    /// The first bytes of the next few messages, as a hint.
+    #[inline]
+    pub fn upcoming<const N: usize>(&self) -> impl Iterator<Item = [u8; N]> {
+        let (mut position, mut offset) = (self.cursor.position, self.offset);
+        std::iter::from_fn(move || {
+            (position < self.head && offset < self.capacity).then_some(())?;
+            let (_, len) = self
+                .frame_at(position, offset, self.head)
+                .filter(|&(_, len)| len >= N)?;
+            // SAFETY: `frame_at` checked that the payload is within the mapping.
+            let start = unsafe {
+                self.ring
+                    .frames()
+                    .add(offset + FRAME_HEADER)
+                    .cast::<[u8; N]>()
+                    .read()
+            };
+            (position, offset) = (position + frame_size(len) as u64, offset + frame_size(len));
+            Some(start)
+        })
+    }
+
     fn assemble(&mut self, kind: Kind, payload: &mut Vec<u8>) -> Option<Item> {
         match (kind, self.cursor.partial.take()) {
             (Kind::Whole, _) => return Some(Item::Message),

@@ -82,10 +82,12 @@ pub const fn frame_size(payload: usize) -> usize {
     (FRAME_HEADER + payload).next_multiple_of(8)
 }
 
+pub const STAMP_KEY: u32 = 0xa5c3_96e1;
+
 /// Ties a frame header to its position, so that the next good frame can be found after damage.
 #[inline]
 fn stamp(position: u64) -> u32 {
-    (position / 8) as u32 ^ 0xa5c3_96e1
+    (position / 8) as u32 ^ STAMP_KEY
 }
 
 /// `len` is below 2^24, as a ring is no larger.

@@ -12,6 +12,7 @@ pub mod record;
 pub(crate) mod sys;
 #[cfg(test)]
 mod tests;
+mod write_end;
 pub mod write_record;
 
 pub use consumer::{Bookmark, Consumer, Cursor, Item};
@@ -19,3 +20,5 @@ pub use layout::{CAPACITY, MAX_MESSAGE};
 pub use liveness::{process_exists, remove_if_stillborn};
 pub use name::{ProcessKey, RingName};
 pub use producer::{PATIENCE, Producer};
+pub use sys::pid_namespace;
+pub use write_end::WriteEnd;

@@ -1,20 +1,20 @@
 //! The writing end of a ring. After `create`, nothing here allocates, locks or touches `errno`.
 
 use std::ffi::{CString, OsStr};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
-use std::{fs, ptr};
 
 use super::layout::{
     FILE_SIZE, FRAME_HEADER, HEADER_SIZE, Kind, MAGIC, MAX_MESSAGE, Mapping, PAGE, VERSION,
-    encode_frame, frame_size,
+    frame_size,
 };
 use super::name::{ProcessKey, RingName};
-use super::{liveness, sys};
+use super::{WriteEnd, liveness, sys};
 use crate::run::{Control, Run, files};
 
 /// How long a full ring waits for a collector that is alive and gets nothing done.
@@ -25,11 +25,7 @@ const STRIDE: usize = 256 << 10;
 
 pub struct Producer {
     ring: Mapping,
-    head: u64,
-    /// Where `head` is among the frames.
-    offset: usize,
-    /// Frames that end by this offset need no further check.
-    clear_until: usize,
+    pub end: WriteEnd,
     /// Frames up to this offset have disk space.
     reserved: usize,
     capacity: usize,
@@ -93,10 +89,8 @@ impl Producer {
         control.announce_ring();
         Ok(Self {
             capacity: ring.frames_len(),
+            end: WriteEnd::new(&ring, PAGE - HEADER_SIZE),
             ring,
-            head: 0,
-            offset: 0,
-            clear_until: PAGE - HEADER_SIZE,
             reserved: PAGE - HEADER_SIZE,
             dropped: 0,
             gap_is_open: false,
@@ -118,15 +112,15 @@ impl Producer {
     #[inline]
     pub fn push(&mut self, parts: &[&[u8]]) -> bool {
         let len = parts.iter().map(|part| part.len()).sum();
-        if self.offset + frame_size(len) > self.clear_until {
+        if self.end.offset + frame_size(len) > self.end.clear_until {
             return self.push_with_care(parts, len);
         }
         let mut at = 0;
         for part in parts {
-            self.fill(at, part);
+            self.end.fill(at, part);
             at += part.len();
         }
-        self.publish(Kind::Whole, len);
+        self.end.publish(Kind::Whole, len);
         true
     }
 
@@ -150,35 +144,10 @@ impl Producer {
     /// Bytes that fit without waiting, if the disk has room. A message takes up to 15 beyond its length.
     pub fn free_space(&self) -> usize {
         let used = self
+            .end
             .head
             .wrapping_sub(self.ring.header().consumed.0.tail.load(Acquire));
         (self.capacity as u64).saturating_sub(used) as usize & !7
-    }
-
-    /// Copies bytes into the payload of the frame at the head, which must end by `clear_until`.
-    #[inline]
-    fn fill(&mut self, at: usize, bytes: &[u8]) {
-        // SAFETY: `clear_until` is within the mapping, and the consumer reads nothing past the head.
-        unsafe {
-            let target = self.ring.frames().add(self.offset + FRAME_HEADER + at);
-            ptr::copy_nonoverlapping(bytes.as_ptr(), target, bytes.len());
-        }
-    }
-
-    #[inline]
-    fn publish(&mut self, kind: Kind, len: usize) {
-        let header = encode_frame(self.head, kind, len);
-        // SAFETY: as in `fill`; offsets are multiples of eight.
-        unsafe {
-            self.ring
-                .frames()
-                .add(self.offset)
-                .cast::<u64>()
-                .write(header)
-        };
-        self.offset += frame_size(len);
-        self.head += frame_size(len) as u64;
-        self.ring.header().produced.0.head.store(self.head, Release);
     }
 
     #[cold]
@@ -194,7 +163,7 @@ impl Producer {
             .dropped
             .store(self.dropped, Release);
         self.gap_is_open = true;
-        self.clear_until = 0;
+        self.end.clear_until = 0;
         false
     }
 
@@ -206,10 +175,10 @@ impl Producer {
         while self.gap_is_open {
             match self.make_room(frame_size(8)) {
                 None => return false,
-                Some(FRAME_HEADER) => self.publish(Kind::Padding, 0),
+                Some(FRAME_HEADER) => self.end.publish(Kind::Padding, 0),
                 Some(_) => {
-                    self.fill(0, &self.dropped.to_le_bytes());
-                    self.publish(Kind::Gap, 8);
+                    self.end.fill(0, &self.dropped.to_le_bytes());
+                    self.end.publish(Kind::Gap, 8);
                     self.gap_is_open = false;
                 }
             }
@@ -232,7 +201,7 @@ impl Producer {
                     part = parts.next().copied().unwrap_or_default();
                 }
                 let (now, later) = part.split_at(part.len().min(take - at));
-                self.fill(at, now);
+                self.end.fill(at, now);
                 (at, part) = (at + now.len(), later);
             }
             left -= take;
@@ -242,7 +211,7 @@ impl Producer {
                 (false, 0) => Kind::Last,
                 (false, _) => Kind::Middle,
             };
-            self.publish(kind, take);
+            self.end.publish(kind, take);
             if left == 0 {
                 return true;
             }
@@ -254,18 +223,18 @@ impl Producer {
     /// ring's end and for a long message.
     fn make_room(&mut self, wanted: usize) -> Option<usize> {
         let wanted = wanted.min(STRIDE);
-        while self.reserved < self.capacity.min(self.offset + wanted) {
+        while self.reserved < self.capacity.min(self.end.offset + wanted) {
             self.reserve_more();
         }
-        if self.offset == self.capacity {
-            self.offset = 0;
+        if self.end.offset == self.capacity {
+            self.end.offset = 0;
         }
         let free = self.wait_for(wanted.min(self.capacity / 16 * 8))?;
         if free <= self.capacity / 2 {
             self.control.ring_doorbell();
         }
-        let room = free.min(self.reserved - self.offset).min(STRIDE);
-        self.clear_until = self.offset + room;
+        let room = free.min(self.reserved - self.end.offset).min(STRIDE);
+        self.end.clear_until = self.end.offset + room;
         Some(room)
     }
 

@@ -142,6 +142,41 @@ pub struct WatchStart {
     pub output_dir: Option<PathBuf>,
 }
 
+/// Encodes as a [`Record`] with [`Body::Sql`] does, and spares moving the observation into one.
+#[derive(Serialize)]
+pub struct SqlRecord<'a> {
+    tag: u8,
+    ts_ns: u64,
+    tid: u32,
+    variant: u32,
+    stack: StackKey,
+    connection: sql::ConnectionKey,
+    action: &'a sql::Action,
+}
+
+impl<'a> SqlRecord<'a> {
+    /// With its [`RECORD_TAG`].
+    #[inline]
+    pub fn new(
+        ts_ns: u64,
+        tid: u32,
+        stack: StackKey,
+        connection: sql::ConnectionKey,
+        action: &'a sql::Action,
+    ) -> Self {
+        const PLACE_IN_BODY: u32 = 12;
+        Self {
+            tag: RECORD_TAG,
+            ts_ns,
+            tid,
+            variant: PLACE_IN_BODY,
+            stack,
+            connection,
+            action,
+        }
+    }
+}
+
 impl Record {
     /// The ring message for this record.
     pub fn encode(&self) -> postcard::Result<Vec<u8>> {
@@ -153,5 +188,31 @@ impl Record {
     /// Reads a message that starts with [`RECORD_TAG`].
     pub fn decode(message: &[u8]) -> postcard::Result<Self> {
         postcard::from_bytes(message.get(1..).unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sql_record_reads_back_as_a_record() {
+        let (connection, action) = (300, sql::Action::Close { lost: true });
+        let message =
+            postcard::to_stdvec(&SqlRecord::new(1 << 60, 7, 9, connection, &action)).unwrap();
+        let body = Body::Sql {
+            stack: 9,
+            observation: sql::Observation { connection, action },
+        };
+        assert_eq!(
+            message,
+            Record {
+                ts_ns: 1 << 60,
+                tid: 7,
+                body
+            }
+            .encode()
+            .unwrap()
+        );
     }
 }

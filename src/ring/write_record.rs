@@ -77,6 +77,12 @@ impl WriteHeader {
         bytes
     }
 
+    /// From the first bytes of any message.
+    #[inline]
+    pub fn variable_in(start: [u8; 12]) -> Option<VariableKey> {
+        (start[0] == WRITE_TAG).then(|| u32::from_le_bytes(field(&start, 8)))
+    }
+
     /// Reads a message that starts with [`WRITE_TAG`].
     #[inline]
     pub fn decode(message: &[u8]) -> Option<(Self, Deltas<'_>)> {

@@ -77,12 +77,14 @@ impl Control {
         Ok(Self(Arc::new(page)).launcher_collects())
     }
 
+    #[inline]
     fn page(&self) -> &Page {
         // SAFETY: the mapping is aligned and large enough, and any bytes are a valid `Page`.
         unsafe { &*self.0.as_ptr().cast() }
     }
 
     /// Whether a live launcher drains the rings. If not, each process drains its own. Signal-safe.
+    #[inline]
     pub fn launcher_collects(&self) -> bool {
         self.page().collectors.iter().any(|mutex| {
             // SAFETY: glibc's mutex starts with its futex word, which is only accessed atomically.

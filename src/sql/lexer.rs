@@ -29,10 +29,12 @@ impl<'a> Token<'a> {
     }
 
     /// Whether this is the given keyword or symbol, in any letter case.
+    #[inline]
     pub fn is(&self, text: &str) -> bool {
         self.text.eq_ignore_ascii_case(text.as_bytes())
     }
 
+    #[inline(always)]
     pub fn is_any(&self, texts: &[&str]) -> bool {
         texts.iter().any(|text| self.is(text))
     }

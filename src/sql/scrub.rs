@@ -4,8 +4,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::secrets::{scrub_text, string_holds_password};
 use super::{
-    Action, Bytes, Connect, ConnectionKey, CursorKey, DbSystem, Ending, Observation, Query,
-    SqlError, StatementKey, Value,
+    Action, Bytes, Connect, ConnectionKey, CursorKey, DbSystem, Ending, Query, SqlError, Start,
+    StatementKey, Value,
 };
 
 /// Servers quote values in their messages in too many ways to pick them out.
@@ -20,6 +20,8 @@ struct Connection {
 /// It must see all of a connection's observations, in order.
 pub struct Scrubber {
     redact: bool,
+    /// Values may have to go: everywhere, or because some statement has set a password.
+    is_wary: bool,
     connections: FxHashMap<ConnectionKey, Connection>,
 }
 
@@ -58,13 +60,28 @@ impl Scrubber {
     pub fn new(redact: bool) -> Self {
         Self {
             redact,
+            is_wary: redact,
             connections: FxHashMap::default(),
         }
     }
 
-    pub fn scrub(&mut self, observation: &mut Observation) {
-        let key = observation.connection;
-        match &mut observation.action {
+    #[inline]
+    pub fn scrub(&mut self, key: ConnectionKey, action: &mut Action) {
+        let has_no_text = matches!(
+            action,
+            Action::Finish(_)
+                | Action::Start(Start {
+                    query: Query::Prepared(_),
+                    ..
+                })
+        );
+        if self.is_wary || !has_no_text {
+            self.look_into(key, action);
+        }
+    }
+
+    fn look_into(&mut self, key: ConnectionKey, action: &mut Action) {
+        match action {
             Action::Connect(connect) => {
                 clean_connect(connect);
                 if connect.error.is_none() {
@@ -74,9 +91,16 @@ impl Scrubber {
             }
             Action::Close { .. } => drop(self.connections.remove(&key)),
             _ => match self.connections.get_mut(&key) {
-                Some(connection) => connection.scrub(&mut observation.action, self.redact),
+                Some(connection) => {
+                    connection.scrub(action, self.redact);
+                    self.is_wary |= !(connection.password_statements.is_empty()
+                        && connection.password_cursors.is_empty());
+                }
                 // Without the dialect nothing in it can be shown to be harmless.
-                None => Connection::new(DbSystem::Mysql).scrub(&mut observation.action, true),
+                None => {
+                    Connection::new(DbSystem::Mysql).scrub(action, true);
+                    self.is_wary = true;
+                }
             },
         }
     }

@@ -38,6 +38,22 @@ pub(super) fn string_holds_password(text: &[u8]) -> bool {
         && (before("password", b"='") || before("identified by", b"'") || holds_url_password(text))
 }
 
+/// Spares most statements the lexer. Every rule below needs one of these.
+fn may_hold_password(text: &[u8]) -> bool {
+    text.windows(3).enumerate().any(|(at, start)| {
+        let is = |word: &str| {
+            text.get(at..at + word.len())
+                .is_some_and(|found| found.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        match [start[0] | 0x20, start[1] | 0x20, start[2] | 0x20] {
+            [b'p', b'a', b's'] => is("password"),
+            [b'i', b'd', b'e'] => is("identified"),
+            [b'k', b'e', b'y'] | [b':', b'/', b'/'] => true,
+            _ => false,
+        }
+    })
+}
+
 /// Follows one statement, token by token, to the point from which its values are secret.
 #[derive(Default)]
 struct Reader<'a> {
@@ -101,6 +117,12 @@ pub(super) struct Scrubbed {
 /// Puts `?` for each password, and with `redact` for each literal. `redact` also drops comments.
 pub(super) fn scrub_text(system: DbSystem, text: &[u8], redact: bool) -> Scrubbed {
     use TokenKind::*;
+    if !redact && !may_hold_password(text) {
+        return Scrubbed {
+            text: None,
+            has_password: false,
+        };
+    }
     let mut reader = Reader::default();
     let (mut scrubbed, mut copied, mut has_password) = (Vec::new(), 0, false);
     for token in Lexer::new(system, text) {

@@ -12,7 +12,7 @@ pub fn transcript(
     let (mut scrubber, mut model) = (Scrubber::new(redact), Model::default());
     let (mut site, mut events) = (Site::default(), Vec::new());
     for mut observation in observations {
-        scrubber.scrub(&mut observation);
+        scrubber.scrub(observation.connection, &mut observation.action);
         site.ts_ns += 1;
         model.observe(&site, observation, &mut events);
     }

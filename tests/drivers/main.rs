@@ -18,8 +18,11 @@ static WHEELS: LazyLock<PathBuf> =
     LazyLock::new(|| staged_folder(&project_path("target/drivers/python")));
 static NODE_MODULES: LazyLock<PathBuf> =
     LazyLock::new(|| staged_folder(&project_path("target/node/node_modules")));
-static RUST: LazyLock<Program> =
-    LazyLock::new(|| Program::system(staged(&project_path("target/drivers/rust/debug/scenario"))));
+static RUST: LazyLock<Program> = LazyLock::new(|| {
+    Program::system(staged(&project_path(
+        "target/drivers/rust/debug/examples/scenario",
+    )))
+});
 
 fn c(name: &'static str, source: &str, library: &str) -> Driver {
     Driver::new(name, Program::compile_with(source, &[library]))

@@ -28,8 +28,8 @@ static unsigned long digest(const void *bytes, size_t size) {
 
 int main(void) {
     for (int index = 0; cases[index]; index++) {
-        /* The second round finds the site patched, if patching is eager. */
-        for (int round = 0; round < 2; round++) {
+        /* If patching is eager, the second round goes through the gate, and the third takes the fast lane. */
+        for (int round = 0; round < 3; round++) {
             randomize(&machine, sizeof machine);
             machine.flags &= 0x8d5;
             run_case(cases[index]);

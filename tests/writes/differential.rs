@@ -25,7 +25,7 @@ fn generated_stores_leave_the_same_machine_and_a_log_that_replays() {
                 watched,
                 alone,
                 "case, registers and memory after {:?}",
-                cases.get(index / 2).map(|case| &case.text)
+                cases.get(index / 3).map(|case| &case.text)
             );
         }
         run.assert_same_as(&alone);
@@ -43,7 +43,7 @@ fn generated_stores_leave_the_same_machine_and_a_log_that_replays() {
             *stored.entry(write["symbol"].as_str().unwrap()).or_default() += lengths.sum::<u64>();
         }
         for (index, case) in cases.iter().enumerate() {
-            let expected = 2
+            let expected = 3
                 * (case.bytes.start.max(WATCHED.start)..case.bytes.end.min(WATCHED.end)).len()
                     as u64;
             let logged = stored

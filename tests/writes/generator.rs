@@ -33,9 +33,10 @@ const WIDTHS: [(&str, usize, &str); 4] = [
 ];
 
 #[rustfmt::skip]
-const REGISTERS: [[&str; 4]; 8] = [
+const REGISTERS: [[&str; 4]; 11] = [
     ["rax", "eax", "ax", "al"], ["rcx", "ecx", "cx", "cl"], ["rdx", "edx", "dx", "dl"], ["rbx", "ebx", "bx", "bl"],
     ["rbp", "ebp", "bp", "bpl"], ["rsi", "esi", "si", "sil"], ["r9", "r9d", "r9w", "r9b"], ["r13", "r13d", "r13w", "r13b"],
+    ["rdi", "edi", "di", "dil"], ["r8", "r8d", "r8w", "r8b"], ["r10", "r10d", "r10w", "r10b"],
 ];
 
 #[rustfmt::skip]

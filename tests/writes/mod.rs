@@ -6,6 +6,7 @@ mod generator;
 mod globals;
 mod heap;
 mod limits;
+mod patching;
 mod real_programs;
 
 use crate::support::Value;

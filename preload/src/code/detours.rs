@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::{Code, Writable};
 use crate::modules::bytes_at;
-use crate::x86::detour;
+use crate::x86::{detour, openings};
 
 impl Code {
     /// Lets the entries of these functions be changed while the result lives.
@@ -21,17 +21,26 @@ impl Code {
         hook: usize,
         original: &AtomicUsize,
         is_running: bool,
+        is_in_libc: bool,
     ) -> Option<()> {
         self.withdraw_stores_quietly(function.clone());
         // SAFETY: it is a function of a loaded module.
-        let moved = detour::prologue(unsafe { bytes_at(&function) }, function.start, is_running)?;
-        let len = moved.iter().map(|instruction| instruction.len()).sum();
-        let entry = self.generate(Some(function.start), detour::MOST_BYTES, |code| {
+        let (bytes, start) = (unsafe { bytes_at(&function) }, function.start);
+        let (len, entry) = self.generate(Some(start), detour::MOST_BYTES, |code| {
             original.store(code.here(), Ordering::Release);
-            detour::write_moved(code, &moved)?;
+            let is_wrapper = is_in_libc && !is_running;
+            let len = is_wrapper
+                .then(|| openings::write_moved(code, bytes, start))
+                .flatten()
+                .or_else(|| {
+                    code.code.clear();
+                    let moved = detour::prologue(bytes, start, is_running)?;
+                    detour::write_moved(code, &moved)?;
+                    Some(moved.iter().map(|instruction| instruction.len()).sum())
+                })?;
             let entry = code.here();
             detour::write_entry(code, hook);
-            Some(entry)
+            Some((len, entry))
         })?;
         if !self.divert(function.start, len, entry, None, is_running) {
             self.divert_by_trap(function.start, entry, None)?;

@@ -4,6 +4,7 @@ mod detours;
 pub mod site;
 mod space;
 mod stores;
+mod successors;
 mod syscalls;
 mod text;
 
@@ -12,6 +13,7 @@ use std::ops::Range;
 
 use site::Site;
 use space::Space;
+pub use successors::successor;
 pub use text::prepare;
 use text::{Writable, replace};
 
@@ -19,8 +21,11 @@ use crate::modules::bytes_at;
 use crate::runtime::guarded;
 use crate::runtime::lock::Lock;
 use crate::x86::assembler::{Assembler, HALT, JUMP_LEN};
+use crate::x86::gate;
+use crate::x86::jump::{self, Jump};
+use crate::x86::lane::Lane;
 use crate::x86::store::MachineCode;
-use crate::x86::{gate, jump};
+use crate::x86::stub::{self, Layout};
 
 pub static CODE: Lock<Code> = Lock::new(Code {
     space: Space::new(),
@@ -72,7 +77,7 @@ impl Code {
         &mut self,
         range: Range<usize>,
         kind: site::Kind,
-        write: impl FnOnce(&mut Assembler, usize) -> Option<crate::x86::stub::Layout>,
+        write: impl FnOnce(&mut Assembler, usize) -> Option<(Layout, Lane)>,
     ) -> Option<&'static Site> {
         if !gate::has_tail() {
             self.generate(None, gate::TAIL_BYTES, |code| {
@@ -84,12 +89,12 @@ impl Code {
         let site = Box::leak(Box::new(Site {
             range,
             kind,
-            layout: Default::default(),
+            layout: Layout::default(),
+            lane: Lane::NONE,
         }));
         let address = &raw const *site as usize;
-        site.layout = self.generate(near, crate::x86::stub::MOST_BYTES, |code| {
-            write(code, address)
-        })?;
+        (site.layout, site.lane) =
+            self.generate(near, stub::MOST_BYTES, |code| write(code, address))?;
         self.generated
             .insert(site.layout.code.start, (site.layout.code.end, site));
         Some(site)
@@ -113,36 +118,42 @@ impl Code {
                 &bytes[..count]
             }
         };
-        let original = MachineCode::new(&readable[..len.min(JUMP_LEN)]);
-        for jump in jump::candidates(address, readable, len) {
-            let landing = match jump.targets.contains(&target) {
-                true => target,
-                false => {
-                    let Some(pad) = self.space.landing_pad(&jump.targets, target) else {
-                        continue;
-                    };
-                    self.generated
-                        .extend(site.map(|site| (pad.start, (pad.end, site))));
-                    pad.start
-                }
-            };
-            let head = jump.encode(landing);
-            let written =
-                MachineCode::new(&[&head, &readable[head.len()..jump.extent().len()]].concat());
-            // SAFETY: the jump leads to code with the same effect.
-            unsafe { replace(address, &head, is_running) };
-            self.patches.insert(
-                address,
-                Patch {
-                    original,
-                    written,
-                    target,
-                    site,
-                },
-            );
-            return true;
-        }
-        false
+        let mut jumps = jump::candidates(address, readable, len).into_iter();
+        jumps.any(|jump| self.place_jump(&jump, readable, len, target, site, is_running))
+    }
+
+    /// `code` starts with the `len` bytes that the jump replaces. Returns false if it cannot lead to `target`.
+    fn place_jump(
+        &mut self,
+        jump: &Jump,
+        code: &[u8],
+        len: usize,
+        target: usize,
+        site: Option<&'static Site>,
+        is_running: bool,
+    ) -> bool {
+        let landing = match jump.targets.contains(&target) {
+            true => target,
+            false => {
+                let Some(pad) = self.space.landing_pad(&jump.targets, target) else {
+                    return false;
+                };
+                self.generated
+                    .extend(site.map(|site| (pad.start, (pad.end, site))));
+                pad.start
+            }
+        };
+        let (head, extent) = (jump.encode(landing), jump.extent());
+        let patch = Patch {
+            original: MachineCode::new(&code[..len.min(JUMP_LEN)]),
+            written: MachineCode::new(&[&head, &code[head.len()..extent.len()]].concat()),
+            target,
+            site,
+        };
+        // SAFETY: the jump leads to code with the same effect.
+        unsafe { replace(extent.start, &head, is_running) };
+        self.patches.insert(extent.start, patch);
+        true
     }
 
     /// Puts a trap at `address`, from which the signal handler leads to `target`. It is slow, and always fits.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use crate::runtime::{local, shelter};
 use crate::watch::plan::Plan;
 use crate::watch::replay;
+use crate::x86::lane::Lane;
 use crate::x86::stub::Layout;
 use crate::x86::vectors::Vectors;
 use crate::{signals, syscalls};
@@ -14,16 +15,20 @@ pub struct Site {
     pub range: Range<usize>,
     pub layout: Layout,
     pub kind: Kind,
+    pub lane: Lane,
 }
 
 pub enum Kind {
     Store(Plan),
+    /// It has made way for the store before it, and never enters the gate.
+    Moved,
     Syscall,
 }
 
 impl Site {
+    /// Whether it is diverted for a store's sake, and so can be put back at any time.
     pub fn is_store(&self) -> bool {
-        matches!(self.kind, Kind::Store(_))
+        !matches!(self.kind, Kind::Syscall)
     }
 }
 
@@ -37,13 +42,14 @@ pub extern "C" fn entered(site: &'static Site) {
     match &site.kind {
         Kind::Store(plan) => {
             let vectors = Vectors::Live(local.xmm.get());
+            let window = (site.lane.store != 0).then_some(&site.lane.window);
+            let store = || replay::recorded(plan, registers, vectors, window);
             // SAFETY: it stays on this stack.
-            let outcome =
-                unsafe { shelter::on_stack(0, || replay::recorded(plan, registers, vectors)) };
-            if outcome != Some(replay::Outcome::Done) {
+            if unsafe { shelter::on_stack(0, store) } != Some(replay::Outcome::Done) {
                 registers.ip = site.layout.native;
             }
         }
+        Kind::Moved => registers.ip = site.layout.native,
         Kind::Syscall => {
             // While nothing is watched, a handler of the program can interrupt us and use the frame.
             let mut own = *registers;

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::site::Kind;
+use iced_x86::Instruction;
+
+use super::site::{Kind, Site};
 use super::{Code, Patch, replace};
 use crate::watch::plan::Plan;
 use crate::watch::table;
@@ -20,9 +22,7 @@ impl Code {
         let dependents = self.dependents(range.clone())?;
         let start = dependents.last().map_or(address, |(start, _)| *start);
         let _writable = Self::writable(start..range.end)?;
-        let site = self.add_site(range.clone(), Kind::Store(*plan), |code, site| {
-            stub::for_store(code, &instruction, table::filter_address(), site)
-        })?;
+        let site = self.add_store_site(&instruction, plan)?;
         dependents
             .iter()
             .rev()
@@ -39,6 +39,23 @@ impl Code {
             self.divert(address, len, patch.target, patch.site, true);
         }
         is_diverted.then_some(())
+    }
+
+    pub(super) fn add_store_site(
+        &mut self,
+        instruction: &Instruction,
+        plan: &Plan,
+    ) -> Option<&'static Site> {
+        let range = instruction.ip() as usize..instruction.next_ip() as usize;
+        self.add_site(range, Kind::Store(*plan), |code, site| {
+            stub::for_store(
+                code,
+                instruction,
+                &plan.store,
+                table::filter_address(),
+                site,
+            )
+        })
     }
 
     /// The short jumps that use bytes of `range`, and those that use theirs, last first. `None` if one

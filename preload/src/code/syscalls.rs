@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::Code;
 use super::site::Kind;
 use crate::modules::{Module, bytes_at};
+use crate::x86::lane::Lane;
 use crate::x86::stub;
 use crate::x86::syscall_sites::{self, SETUP_LEN, SYSCALL_LEN, SyscallSite, Uncharted};
 
@@ -94,7 +95,7 @@ impl Code {
             .then_some(())?;
         let end = found.address + SYSCALL_LEN;
         let site = self.add_site(start..end, Kind::Syscall, |code, site| {
-            Some(stub::for_syscall(code, number, site, end))
+            Some((stub::for_syscall(code, number, site, end), Lane::NONE))
         })?;
         if !self.divert(start, len, site.layout.code.start, Some(site), is_running) {
             self.divert_by_trap(start, site.layout.code.start, Some(site))?;

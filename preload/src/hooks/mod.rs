@@ -116,6 +116,7 @@ fn divert_all(
                 &raw const *installed as usize,
                 &installed.original,
                 is_running,
+                library.module().is_libc(),
             )
         });
         diverted.is_none()

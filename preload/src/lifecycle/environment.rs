@@ -36,12 +36,15 @@ fn keep<T: Copy>(items: Vec<T>, room: &mut [T]) -> usize {
 
 /// Each entry's address, with its text if it is of concern to us.
 fn read(list: usize) -> Result<Vec<(usize, Vec<u8>)>, Fault> {
-    let mut entries = Vec::new();
+    let mut entries = Vec::with_capacity(64);
     while let Some(address @ 1..) = (list != 0)
         .then(|| guarded::read_value(list + 8 * entries.len()))
         .transpose()?
     {
-        let start = guarded::read_string(address, PRELOAD_VARIABLE.len())?;
+        let mut start = [0; PRELOAD_VARIABLE.len()];
+        (guarded::read_some(address, &mut start) > 0)
+            .then_some(())
+            .ok_or(Fault)?;
         let is_of_concern = start.starts_with(b"MEMWATCH_") || start == PRELOAD_VARIABLE.as_bytes();
         entries.push((
             address,

@@ -53,9 +53,15 @@ impl Minder {
         Self(Home::Elsewhere)
     }
 
+    /// Whether someone collects in the background.
+    #[inline]
+    pub fn is_settled(&self) -> bool {
+        self.0 == Home::Thread || settings::started().control.launcher_collects()
+    }
+
     #[inline]
     pub fn mind(&mut self, producer: &mut Producer) {
-        if self.0 != Home::Thread && !settings::started().control.launcher_collects() {
+        if !self.is_settled() {
             self.take_over(producer);
         }
     }
@@ -149,15 +155,13 @@ fn collect_in_background() {
         return;
     };
     loop {
-        let handled = collector.drain();
+        collector.drain();
         THREAD.follow_credentials();
         // SAFETY: an order is never freed.
         if let Some(order) = unsafe { ORDER.load(Ordering::Acquire).as_ref() } {
             return conclude(collector, order);
         }
-        if handled == 0 {
-            collector.wait(Duration::from_secs(1));
-        }
+        collector.wait(Duration::from_secs(1));
     }
 }
 

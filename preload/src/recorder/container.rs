@@ -4,7 +4,19 @@ use crate::runtime::sys;
 
 const ID_LEN: usize = 64;
 
-pub fn id() -> Option<String> {
+/// Holds a process's finding for its children: the number of its pid namespace, a colon, and the id if any.
+pub const VARIABLE: &str = "MEMWATCH_RUN_CONTAINER";
+
+/// The id, and the value of [`VARIABLE`] to pass on. Looking takes a tenth of a short process's time.
+pub fn find(inherited: Option<&str>) -> (Option<String>, String) {
+    let namespace = format!("{}:", memwatch_core::ring::pid_namespace());
+    let known = inherited.and_then(|value| value.strip_prefix(&namespace));
+    let id = known.map_or_else(look, last_id);
+    let value = namespace + id.as_deref().unwrap_or_default();
+    (id, value)
+}
+
+fn look() -> Option<String> {
     let groups = sys::read_file("/proc/self/cgroup").ok()?;
     let groups = String::from_utf8_lossy(&groups);
     // A private cgroup namespace hides the path, but the runtime's mounts still name the container.

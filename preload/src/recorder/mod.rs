@@ -1,21 +1,28 @@
 //! Writes this process's records to its ring.
 
+mod clock;
 pub mod collector;
-mod container;
+pub mod container;
 mod stacks;
+mod trails;
 
 use std::hash::BuildHasher;
 
+pub use clock::Clock;
 use memwatch_core::config::Keyword;
 use memwatch_core::ring::Producer;
-use memwatch_core::ring::record::{Body, NO_STACK, ProcessStart, RECORD_TAG, Record, StackKey};
-use memwatch_core::sql::{Observation, Scrubber};
+use memwatch_core::ring::record::{
+    Body, NO_STACK, ProcessStart, RECORD_TAG, Record, SqlRecord, StackKey,
+};
+use memwatch_core::sql::{Action, ConnectionKey, Scrubber};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 pub use stacks::Place;
 use stacks::Stacks;
+pub use trails::{Trail, Trails};
 
 use crate::modules::Module;
 use crate::runtime::{local, process, shelter, sys};
+use crate::watch::windows::{self, RecorderParts};
 use crate::{settings, state};
 
 /// Past this many different diagnostics, each code is reported only once more.
@@ -32,6 +39,7 @@ pub struct Recorder {
     ring: Ring,
     /// Changes when what the ring was told no longer counts. Never zero.
     pub epoch: u32,
+    pub clock: Clock,
     is_forked: bool,
     /// The last message was dropped.
     has_dropped: bool,
@@ -51,17 +59,28 @@ pub fn diagnose(code: &str, message: impl Into<String>) {
 }
 
 /// Logs what a database library was seen to do, with the stack of its caller.
-/// Gives the observation back, without its secrets, so that its buffers can be used again.
-pub fn emit_sql(place: Place, mut observation: Observation) -> Observation {
-    let recorder = &mut state::lock().recorder;
+/// The action loses its secrets on the way.
+pub fn emit_sql(place: Place, connection: ConnectionKey, action: &mut Action) {
+    let recorder = &mut state::lock_for_store().recorder;
     recorder
         .scrubber
         .get_or_insert_with(|| Scrubber::new(settings::options().redact))
-        .scrub(&mut observation);
+        .scrub(connection, action);
     let stack = recorder.stack_of_caller(place);
-    match recorder.emit(Body::Sql { stack, observation }) {
-        Body::Sql { observation, .. } => observation,
-        _ => unreachable!("a body comes back as it went"),
+    let record = SqlRecord::new(
+        recorder.clock.now_ns(),
+        local::get().tid(),
+        stack,
+        connection,
+        action,
+    );
+    let in_place = |room: &mut [u8]| Some(postcard::to_slice(&record, room).ok()?.len());
+    if recorder
+        .ready_producer()
+        .and_then(|producer| producer.end.push_in_place(in_place))
+        .is_none()
+    {
+        recorder.push(&[&postcard::to_stdvec(&record).expect("records have an encoding")]);
     }
 }
 
@@ -70,6 +89,7 @@ impl Recorder {
         Self {
             ring: Ring::Unopened,
             epoch: 1,
+            clock: Clock::new(),
             is_forked: false,
             has_dropped: false,
             modules: Vec::new(),
@@ -118,7 +138,7 @@ impl Recorder {
                 .map(|module| module.path.clone())
                 .unwrap_or_default(),
             engine: settings.engine.word().into(),
-            container_id: container::id(),
+            container_id: settings.container_id.clone(),
             forked: self.is_forked,
         };
         self.emit_quietly(Body::ProcessStart(start));
@@ -137,37 +157,56 @@ impl Recorder {
         }
     }
 
-    pub fn emit(&mut self, body: Body) -> Body {
-        let (message, body) = self.encode(body);
+    #[inline]
+    fn ready_producer(&mut self) -> Option<&mut Producer> {
+        match &mut self.ring {
+            Ring::Open(producer) if self.collector.is_settled() => Some(producer),
+            _ => None,
+        }
+    }
+
+    /// What the fast lane works on. `None` while records need more than it does.
+    #[inline]
+    pub fn parts(&mut self) -> Option<RecorderParts> {
+        (self.announced == self.modules.len() && !self.has_dropped).then_some(())?;
+        let trails = match settings::options().stack_depth {
+            0 => std::ptr::null(),
+            _ => self.stacks().trails(),
+        };
+        Some(RecorderParts {
+            ring: &mut self.ready_producer()?.end,
+            clock: &mut self.clock,
+            trails,
+        })
+    }
+
+    pub fn emit(&mut self, body: Body) {
+        let message = self.encode(body);
         self.push(&[&message]);
         self.message = message;
-        body
     }
 
     /// For the records that every process has. They alone are no reason to start a thread.
     pub fn emit_quietly(&mut self, body: Body) {
         self.open();
-        let (message, _) = self.encode(body);
+        let message = self.encode(body);
         if let Ring::Open(producer) = &mut self.ring {
             producer.push(&[&message]);
         }
         self.message = message;
     }
 
-    fn encode(&mut self, body: Body) -> (Vec<u8>, Body) {
+    fn encode(&mut self, body: Body) -> Vec<u8> {
         let mut message = std::mem::take(&mut self.message);
         message.clear();
         message.shrink_to(1 << 20);
         message.push(RECORD_TAG);
         let record = Record {
-            ts_ns: sys::now_ns(),
+            ts_ns: self.clock.now_ns(),
             tid: local::get().tid(),
             body,
         };
-        (
-            postcard::to_extend(&record, message).expect("records have an encoding"),
-            record.body,
-        )
+        postcard::to_extend(&record, message).expect("records have an encoding")
     }
 
     pub fn diagnose(&mut self, code: &str, message: impl Into<String>) {
@@ -302,6 +341,7 @@ impl Recorder {
     /// After a lost record, which later ones may depend on.
     #[cold]
     fn forget_announcements(&mut self) {
+        windows::close_all();
         self.announced = 0;
         if let Some(stacks) = &mut self.stacks {
             stacks.forget();

@@ -5,6 +5,7 @@ use framehop::{ExplicitModuleSectionInfo, FrameAddress, MustNotAllocateDuringUnw
 use memwatch_core::ring::record::{Body, StackKey};
 use rustc_hash::FxHashMap;
 
+use super::trails::Trails;
 use crate::modules::{self, Module};
 use crate::runtime::sys::{self, PAGE};
 use crate::runtime::{guarded, local};
@@ -42,6 +43,10 @@ pub struct Stacks {
     /// A flag for an exact first address, then the addresses.
     frames: Vec<u64>,
     known: FxHashMap<Box<[u64]>, StackKey>,
+    trails: Box<Trails>,
+    /// The words that the last unwinding read, unless something else had a say in it.
+    reads: Vec<[u64; 2]>,
+    is_repeatable: bool,
 }
 
 impl Stacks {
@@ -51,6 +56,9 @@ impl Stacks {
             cache: CacheX86_64::new_in(),
             frames: Vec::new(),
             known: FxHashMap::default(),
+            trails: Trails::new(),
+            reads: Vec::new(),
+            is_repeatable: false,
         });
         modules.iter().for_each(|module| stacks.add_module(module));
         stacks
@@ -60,6 +68,7 @@ impl Stacks {
         let Some([index, frames]) = module.unwind_sections() else {
             return;
         };
+        self.trails.forget();
         let place = |section: &[u8]| {
             let start = (section.as_ptr() as usize).wrapping_sub(module.bias) as u64;
             Some(start..start + section.len() as u64)
@@ -87,12 +96,31 @@ impl Stacks {
 
     pub fn forget(&mut self) {
         self.known.clear();
+        self.trails.forget();
     }
 
-    /// The stack's number, and the record that defines it if it is new.
+    pub fn trails(&self) -> &Trails {
+        &self.trails
+    }
+
+    /// The stack's number, and the record that defines it if it is new. `depth` is always the same.
     #[inline]
     pub fn intern(&mut self, place: Place, depth: usize) -> (StackKey, Option<Body>) {
+        if let Some(key) = self.trails.recognise(place, read_stack) {
+            return (key, None);
+        }
         self.unwind(place, depth);
+        let (key, definition) = self.number();
+        if self.is_repeatable {
+            let own = modules::own_range();
+            let is_return =
+                |value| self.frames[1..].contains(&value) || own.contains(&(value as usize));
+            self.trails.remember(place, key, &self.reads, is_return);
+        }
+        (key, definition)
+    }
+
+    fn number(&mut self) -> (StackKey, Option<Body>) {
         if let Some(&key) = self.known.get(&self.frames[..]) {
             return (key, None);
         }
@@ -139,6 +167,8 @@ impl Stacks {
     pub fn unwind(&mut self, mut place: Place, depth: usize) -> &[u64] {
         let own = modules::own_range();
         self.frames.clear();
+        self.reads.clear();
+        self.is_repeatable = true;
         self.frames
             .push((place.is_exact && !own.contains(&place.ip)).into());
         let mut registers =
@@ -156,7 +186,7 @@ impl Stacks {
             } else if let Some(interrupted) =
                 signals::interrupted_place(place.ip, registers.sp() as usize)
             {
-                place = interrupted;
+                (place, self.is_repeatable) = (interrupted, false);
                 registers =
                     UnwindRegsX86_64::new(place.ip as u64, place.sp as u64, place.bp as u64);
                 continue;
@@ -165,9 +195,15 @@ impl Stacks {
                 true => Some(FrameAddress::from_instruction_pointer(place.ip as u64)),
                 false => FrameAddress::from_return_address(place.ip as u64),
             };
+            let read = &mut |address| {
+                let word = read_stack(address);
+                self.reads.extend(word.map(|word| [address, word]));
+                self.is_repeatable &= word.is_ok();
+                word
+            };
             let caller = address.and_then(|address| {
                 self.unwinder
-                    .unwind_frame(address, &mut registers, &mut self.cache, &mut read_stack)
+                    .unwind_frame(address, &mut registers, &mut self.cache, read)
                     .ok()?
             });
             let Some(caller) = caller.filter(|&caller| caller >= PAGE as u64) else {

@@ -53,7 +53,8 @@ pub struct Local {
     /// The program's call into a database's client library, if its `sp` is not zero.
     pub library_call: Cell<Place>,
     /// The thread's id, and the process in which it was read.
-    ids: Cell<(u32, u32)>,
+    pub known_tid: Cell<u32>,
+    known_in: Cell<u32>,
     pub lock_count: Cell<usize>,
     pub locks: [Cell<Option<&'static RawLock>>; MOST_LOCKS],
 }
@@ -127,13 +128,13 @@ impl Local {
         if self.before_vfork.get() != 0 {
             return sys::gettid();
         }
-        let (tid, pid) = self.ids.get();
-        if tid != 0 && pid == process::id() {
-            return tid;
+        if self.known_in.get() == process::id() {
+            return self.known_tid.get();
         }
         let tid = sys::gettid();
         if !process::is_vfork_child() {
-            self.ids.set((tid, process::id()));
+            self.known_tid.set(tid);
+            self.known_in.set(process::id());
         }
         tid
     }

@@ -63,12 +63,15 @@ impl RawLock {
 
     /// # Safety
     /// The calling thread holds the lock, and no guard will release it again.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn release(&self) {
         let local = local::get();
         let last = local.lock_count.get() - 1;
-        if let Some(place) = self.place_among_held() {
-            local.locks[place].set(local.locks[last].get());
+        let newest = local.locks[last].get();
+        if newest.is_none_or(|newest| !std::ptr::eq(newest, self))
+            && let Some(place) = self.place_among_held()
+        {
+            local.locks[place].set(newest);
         }
         local.lock_count.set(last);
         if self.0.swap(FREE, Ordering::Release) == CONTENDED {
@@ -76,7 +79,7 @@ impl RawLock {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn place_among_held(&self) -> Option<usize> {
         let local = local::get();
         local.locks[..local.lock_count.get()]
@@ -164,7 +167,7 @@ impl<T> DerefMut for Guard<T> {
 }
 
 impl<T> Drop for Guard<T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the guard took the lock, and this is its end.
         unsafe { self.lock.raw.release() }

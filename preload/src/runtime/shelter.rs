@@ -110,7 +110,11 @@ pub unsafe fn on_stack<R, F: FnOnce() -> R>(stack: usize, work: F) -> Option<R> 
 
     let local = local::get();
     let (busy, locks) = (local.busy.get(), local.lock_count.get());
-    let errno = errno();
+    // SAFETY: libc gives the calling thread's own `errno`.
+    let (errno_place, errno) = unsafe {
+        let place = libc::__errno_location();
+        (place, *place)
+    };
     let mut job = Job(Some(work), None);
     // SAFETY: the caller vouches for the stack, and `start` matches the job's type.
     unsafe { memwatch_call_on_stack((&raw mut job).cast(), start::<R, F>, stack) };
@@ -119,7 +123,8 @@ pub unsafe fn on_stack<R, F: FnOnce() -> R>(stack: usize, work: F) -> Option<R> 
         local.busy.set(busy);
         FAILURES.fetch_add(1, Ordering::Relaxed);
     }
-    set_errno(errno);
+    // SAFETY: as above.
+    unsafe { *errno_place = errno };
     job.1
 }
 

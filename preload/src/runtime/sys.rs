@@ -204,6 +204,7 @@ pub fn shared_futex_wait(word: &AtomicU32, expected: u32, timeout: Duration) {
     wait_on(word, 0, expected, Some(timeout));
 }
 
+#[cold]
 pub fn futex_wake(word: &AtomicU32, count: i32) {
     let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: waking touches no memory.

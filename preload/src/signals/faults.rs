@@ -10,7 +10,7 @@ use crate::watch::replay::{self, Outcome};
 use crate::watch::{plan, step, table};
 use crate::x86::registers::TRAP_FLAG;
 use crate::x86::vectors::{SignalFrame, Vectors};
-use crate::x86::{copy, gate};
+use crate::x86::{copy, gate, lane};
 
 /// Resumes after a guarded access or the copy of an instruction, whose caller expects faults.
 pub fn recover_expected(local: &Local, info: &Info, context: &mut Context) -> bool {
@@ -18,7 +18,8 @@ pub fn recover_expected(local: &Local, info: &Info, context: &mut Context) -> bo
     // SAFETY: it is read only where it is on our own stack.
     let top_word = || unsafe { *(sp as *const usize) };
     let is_in_copy = || thread::is_on_own_stack(sp + 8) && top_word() == copy::return_address();
-    if let Some(recovery) = guarded::recovery_for(context.ip()) {
+    if let Some(recovery) = guarded::recovery_for(context.ip()).or(lane::recovery_for(context.ip()))
+    {
         // The page has come to be watched since it was looked up.
         if context.is_store_fault()
             && table::entry(info.address()).is_some_and(|entry| entry.is_writable())
@@ -104,7 +105,7 @@ fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<I
     registers.ip = found.address;
     // SAFETY: the frame outlives this call.
     let vectors = Vectors::Frame(unsafe { SignalFrame::of(&context.machine) });
-    let fault = match replay::recorded(&found.plan, &mut registers, vectors) {
+    let fault = match replay::recorded(&found.plan, &mut registers, vectors, None) {
         Outcome::Done => {
             registers.write_to(&mut context.machine);
             end_step(context);

@@ -335,7 +335,7 @@ impl Writer<'_> {
             },
             variable: variable.key,
             stack: cause.stack(self.recorder),
-            ts_ns: sys::now_ns(),
+            ts_ns: self.recorder.clock.now_ns(),
             ip: cause.ip as u64,
             fault_addr: event.first_address as u64,
             pre_checksum: variable.shown(event.pre_checksum),

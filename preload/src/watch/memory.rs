@@ -13,10 +13,15 @@ use crate::state::{self, State};
 /// Long stores are made in parts of this size, to bound the memory for their old bytes.
 pub const MOST_AT_ONCE: usize = 64 << 10;
 
+#[inline]
+pub fn may_lock() -> bool {
+    state::can_lock() && !local::get().is_own_thread.get()
+}
+
 /// The state, unless the thread cannot wait for it. A store that goes unrecorded is found by comparison.
 #[inline]
 pub fn lock_if_possible() -> Option<Guard<State>> {
-    (state::can_lock() && !local::get().is_own_thread.get()).then(state::lock)
+    may_lock().then(state::lock)
 }
 
 /// Why the last guarded access failed.

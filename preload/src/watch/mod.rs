@@ -17,6 +17,7 @@ pub mod specs;
 pub mod step;
 pub mod table;
 pub mod variable;
+pub mod windows;
 
 pub use log::{Cause, Change, runs_where};
 

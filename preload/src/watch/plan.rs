@@ -4,8 +4,8 @@ use memwatch_core::config::EngineChoice;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::memory;
-use crate::code::CODE;
 use crate::code::site::Kind;
+use crate::code::{self, CODE, Code};
 use crate::runtime::lock::Lock;
 use crate::runtime::{guarded, maps, process, sys};
 use crate::settings;
@@ -50,6 +50,37 @@ pub fn can_make() -> bool {
     !state::LOCKS.iter().any(|lock| lock.is_mine())
 }
 
+impl Plans {
+    /// For the instruction that `bytes` start with.
+    fn make(&mut self, bytes: &[u8], ip: usize, code: &mut Code) -> Plan {
+        let instruction = first_instruction(bytes, ip);
+        let mut plan = Plan {
+            bytes: MachineCode::new(
+                instruction.map_or(bytes, |instruction| &bytes[..instruction.len()]),
+            ),
+            store: instruction.map_or(Store::Unsupported, |instruction| {
+                store::analyze(&instruction)
+            }),
+            copy: 0,
+        };
+        if let Store::Operand(operand) = plan.store {
+            let made = self.copies.get(&operand.copy).copied().or_else(|| {
+                code.generate(None, LONGEST_INSTRUCTION + 1, |code| {
+                    let start = code.here();
+                    code.bytes(operand.copy.bytes());
+                    code.bytes(&[copy::RETURN]);
+                    Some(start)
+                })
+            });
+            match made {
+                Some(address) => plan.copy = *self.copies.entry(operand.copy).or_insert(address),
+                None => plan.store = Store::Unsupported,
+            }
+        }
+        plan
+    }
+}
+
 /// The plan for the instruction that faulted at `ip`. `None` if it has been diverted since.
 pub fn at(ip: usize) -> Option<Found> {
     let mut plans = PLANS.lock();
@@ -79,34 +110,9 @@ pub fn at(ip: usize) -> Option<Found> {
         });
     }
 
-    let instruction = first_instruction(bytes, ip);
-    let mut plan = Plan {
-        bytes: MachineCode::new(
-            instruction.map_or(bytes, |instruction| &bytes[..instruction.len()]),
-        ),
-        store: instruction.map_or(Store::Unsupported, |instruction| {
-            store::analyze(&instruction)
-        }),
-        copy: 0,
-    };
-    match plan.store {
-        Store::Nothing if code.target_of_trap(ip).is_some() => return None,
-        Store::Operand(operand) => {
-            let known = plans.copies.get(&operand.copy).copied();
-            let made = known.or_else(|| {
-                code.generate(None, LONGEST_INSTRUCTION + 1, |code| {
-                    let start = code.here();
-                    code.bytes(operand.copy.bytes());
-                    code.bytes(&[copy::RETURN]);
-                    Some(start)
-                })
-            });
-            match made {
-                Some(address) => plan.copy = *plans.copies.entry(operand.copy).or_insert(address),
-                None => plan.store = Store::Unsupported,
-            }
-        }
-        _ => {}
+    let plan = plans.make(bytes, ip, &mut code);
+    if plan.store == Store::Nothing && code.target_of_trap(ip).is_some() {
+        return None;
     }
     if plans.by_address.len() >= MOST_PLANS {
         plans.by_address.clear();
@@ -138,8 +144,18 @@ pub fn after_fault(found: &Found, address: usize) {
         && is_divertible
         && may_patch(&state, found.address)
     {
-        CODE.lock().divert_store(found.address, &found.plan);
+        divert(found.address, &found.plan);
     }
+}
+
+fn divert(address: usize, plan: &Plan) -> Option<()> {
+    let (mut plans, mut code) = (PLANS.lock(), CODE.lock());
+    code.divert_store(address, plan).or_else(|| {
+        let after = address + plan.bytes.bytes().len();
+        let next = plans.make(&code::successor(after)?.1, after, &mut code);
+        code.divert_successor(plan, address, &next)?;
+        code.divert_store(address, plan)
+    })
 }
 
 /// Not code that the program writes itself, nor any under a debugger, whose breakpoints a jump may cover.

@@ -10,7 +10,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use super::pages::runs;
 use super::table::{self, IN_ARENA};
 use super::variable::{Variable, is_zero};
-use super::{Cause, memory};
+use super::{Cause, memory, windows};
 use crate::lifecycle::activation;
 use crate::recorder::Place;
 use crate::runtime::sys::{self, PAGE};
@@ -135,7 +135,8 @@ impl State {
         let key = self.watches.variables.insert(variable);
         self.attach(key);
         let variable = self.watches.variables.get(key);
-        variable.shadow = vec![0; variable.range.len()];
+        variable.shadow = vec![0; variable.range.len().next_multiple_of(checksum::WORD)];
+        variable.shadow.truncate(variable.range.len());
         let mut bytes = [0; PAGE];
         for piece in table::pieces(variable.range.clone()) {
             let bytes = &mut bytes[..piece.len()];
@@ -225,6 +226,7 @@ impl State {
 
     /// As [`State::forget`], but its pages stay protected. Returns where it reached.
     pub fn detach(&mut self, key: VariableKey) -> Range<usize> {
+        windows::close_all();
         let variable = self.watches.variables.get(key);
         variable.announce_end(&mut self.recorder);
         let (pages, reach) = (&mut self.watches.pages, variable.reach.clone());

@@ -7,13 +7,14 @@ use memwatch_core::ring::write_record::Via;
 use super::log::runs_where;
 use super::memory::{self, MOST_AT_ONCE, last_fault};
 use super::plan::Plan;
+use super::windows::{Locked, Window};
 use super::{Cause, Change, table};
 use crate::recorder::Place;
 use crate::runtime::guarded::{self, Fault};
 use crate::runtime::local;
 use crate::runtime::sys::PAGE;
 use crate::signals::Info;
-use crate::state::State;
+use crate::state::{self, State};
 use crate::x86::copy;
 use crate::x86::registers::{
     Address, DIRECTION_FLAG, RAX, RCX, RDI, RSI, RSP, Registers, ZERO_FLAG,
@@ -49,12 +50,19 @@ impl From<Fault> for Outcome {
 }
 
 /// `registers.ip` is the instruction's own address.
+/// `window` is that of a site with a fast lane.
 #[inline]
-pub fn recorded(plan: &Plan, registers: &mut Registers, vectors: Vectors) -> Outcome {
+pub fn recorded(
+    plan: &Plan,
+    registers: &mut Registers,
+    vectors: Vectors,
+    window: Option<&Locked<Window>>,
+) -> Outcome {
     let mut replay = Replay {
         cause: Cause::at(Via::Instruction, Place::of(registers)),
         registers,
         vectors,
+        window,
     };
     let next = replay.registers.ip + plan.bytes.bytes().len();
     let resumes_at = match &plan.store {
@@ -74,6 +82,7 @@ struct Replay<'a> {
     registers: &'a mut Registers,
     vectors: Vectors,
     cause: Cause,
+    window: Option<&'a Locked<Window>>,
 }
 
 /// Room for any operand, at any offset from a cache line.
@@ -119,7 +128,7 @@ impl Replay<'_> {
             return self.operand_by_parts(operand, code, address);
         }
         table::entry(address).ok_or(Outcome::Unwatched)?;
-        let mut state = memory::lock_if_possible();
+        let mut state = memory::may_lock().then(state::lock_for_store);
         let entry = table::entry(address).ok_or(Outcome::Unwatched)?;
         if !entry.is_writable() {
             return Err(Info::denied(address).into());
@@ -149,6 +158,7 @@ impl Replay<'_> {
                 },
                 &mut self.cause,
             );
+            self.window.and_then(|own| state.open_window(address, own));
         }
         Ok(())
     }

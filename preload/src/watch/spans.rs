@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use memwatch_core::ring::record::VariableKey;
 
+use crate::runtime::sys::PAGE;
+
 #[derive(Clone, Copy)]
 struct Span {
     start: u16,
@@ -56,6 +58,25 @@ impl Spans {
         self.0.is_empty()
     }
 
+    /// The bytes around `at` that belong to the same one variable, or to none. `None` among overlapping ones.
+    #[inline]
+    pub fn stretch_around(&self, at: usize) -> Option<(Range<usize>, Option<VariableKey>)> {
+        let (begun, later) = self
+            .0
+            .split_at(self.0.partition_point(|span| usize::from(span.start) <= at));
+        let end = later.first().map_or(PAGE, |next| next.start.into());
+        let reach = |spans: &[Span]| spans.last().map_or(0, |last| usize::from(last.reach));
+        match begun.split_last() {
+            Some((last, earlier)) if reach(begun) > at => (reach(earlier) <= at).then(|| {
+                (
+                    reach(earlier).max(last.start.into())..end.min(last.end.into()),
+                    Some(last.key),
+                )
+            }),
+            _ => Some((reach(begun)..end, None)),
+        }
+    }
+
     #[inline]
     pub fn over(&self, range: Range<usize>) -> impl Iterator<Item = VariableKey> {
         let (start, end) = (range.start as u16, range.end as u16);
@@ -88,6 +109,10 @@ mod tests {
             let store = range(64);
             let mut found: Vec<_> = spans.over(store.clone()).collect();
             found.sort_unstable();
+            if let Some((stretch, key)) = spans.stretch_around(store.start) {
+                assert!(stretch.contains(&store.start));
+                assert!(stretch.into_iter().all(|at| spans.over(at..at + 1).eq(key)));
+            }
             let wanted = model
                 .iter()
                 .filter(|(span, _)| span.start < store.end && store.start < span.end);

@@ -48,13 +48,14 @@ pub struct Variable {
     pub reach: Range<usize>,
     pub tuning: Tuning,
     /// The bytes that the log knows of. A difference from memory is a write that was missed.
+    /// Zeros follow up to a whole word, for the fast lane.
     pub shadow: Vec<u8>,
     pub checksum: u64,
     pub is_freed: bool,
     /// For a variable on the stack: where its function keeps its return address, and that address.
     pub frame: Option<(usize, usize)>,
     pub sql_names: Vec<NamedRange>,
-    pub(super) logged: u64,
+    pub logged: u64,
     pub(super) skipped: u64,
     /// Writes to skip before the next is logged.
     pub(super) countdown: u64,

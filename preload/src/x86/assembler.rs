@@ -22,6 +22,11 @@ pub fn distance(end: usize, target: usize) -> Option<i32> {
     i32::try_from(target.wrapping_sub(end) as isize).ok()
 }
 
+/// The REX prefix for a 64-bit operand in the ModRM byte's middle field.
+fn wide(register: usize) -> u8 {
+    0x48 | (register as u8 >> 3) << 2
+}
+
 impl Assembler {
     pub fn at(start: usize) -> Self {
         Self {
@@ -52,16 +57,24 @@ impl Assembler {
         const FS: u8 = 0x64;
         self.bytes(&[FS]);
         self.bytes(opcode);
-        self.bytes(&[(register as u8) << 3 | 0x04, 0x25]);
+        self.bytes(&[(register as u8 & 7) << 3 | 0x04, 0x25]);
         self.bytes(&((local::offset() + offset as isize) as i32).to_le_bytes());
     }
 
     pub fn save(&mut self, offset: usize, register: usize) {
-        self.local(&[0x48, 0x89], register, offset);
+        self.local(&[wide(register), 0x89], register, offset);
     }
 
     pub fn load(&mut self, register: usize, offset: usize) {
-        self.local(&[0x48, 0x8b], register, offset);
+        self.local(&[wide(register), 0x8b], register, offset);
+    }
+
+    /// For one of the first four registers.
+    pub fn load_local_address(&mut self, register: usize) {
+        let register = register as u8;
+        self.bytes(&[0x64, 0x48, 0x8b, register << 3 | 0x04, 0x25, 0, 0, 0, 0]); // mov register, fs:[0]
+        self.bytes(&[0x48, 0x8d, 0x80 | register << 3 | register]); // lea register, [register + …]
+        self.bytes(&(local::offset() as i32).to_le_bytes());
     }
 
     pub fn load_32(&mut self, register: usize, offset: usize) {

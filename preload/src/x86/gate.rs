@@ -22,8 +22,8 @@ global_asm!(
     r#"
     .text
     .p2align 5
-    .globl memwatch_gate, memwatch_gate_leaving, memwatch_gate_trap, memwatch_gate_end
-    .hidden memwatch_gate, memwatch_gate_leaving, memwatch_gate_trap, memwatch_gate_end
+    .globl memwatch_gate, memwatch_gate_done, memwatch_gate_leaving, memwatch_gate_trap, memwatch_gate_end
+    .hidden memwatch_gate, memwatch_gate_done, memwatch_gate_leaving, memwatch_gate_trap, memwatch_gate_end
     .type memwatch_gate, @function
 memwatch_gate:
     .cfi_startproc simple
@@ -93,6 +93,7 @@ memwatch_gate:
     .irp n, 8,9,10,11,12,13,14,15
     mov r\n, [rcx + 8 * \n]
     .endr
+memwatch_gate_done:
     mov dword ptr [rcx - {frame} + {busy}], 0
 memwatch_gate_leaving:
     mov ecx, [rcx - {frame} + {pending}]

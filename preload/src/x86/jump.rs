@@ -30,6 +30,13 @@ impl Jump {
         self.site..self.site + self.prefixes + JUMP_LEN
     }
 
+    pub fn leading_to(&self, target: usize) -> Self {
+        Self {
+            targets: target..target + 1,
+            ..*self
+        }
+    }
+
     /// The bytes to write at the site. `target` is one of `targets`.
     pub fn encode(&self, target: usize) -> Vec<u8> {
         let offset = distance(self.extent().end, target).expect("the target is within reach");

@@ -75,6 +75,7 @@ pub enum Segment {
 }
 
 impl Segment {
+    #[inline]
     fn base(self) -> usize {
         const ARCH_GET_GS: usize = 0x1004;
         match self {
@@ -136,6 +137,7 @@ impl Address {
         }
     }
 
+    #[inline]
     pub fn resolve(&self, registers: &Registers) -> usize {
         let value = |number: Option<u8>| number.map_or(0, |n| registers.general[usize::from(n)]);
         let offset = value(self.base)

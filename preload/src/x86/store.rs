@@ -158,7 +158,7 @@ impl Scatter {
     }
 }
 
-fn writes(access: OpAccess) -> bool {
+pub(super) fn writes(access: OpAccess) -> bool {
     use OpAccess::*;
     matches!(access, Write | CondWrite | ReadWrite | ReadCondWrite)
 }
@@ -288,7 +288,7 @@ fn operand(instruction: &Instruction, info: &InstructionInfo) -> Option<Operand>
 }
 
 /// Makes the memory operand `[pointer]`.
-fn point_at(copy: &mut Instruction, pointer: usize) -> Option<()> {
+pub(super) fn point_at(copy: &mut Instruction, pointer: usize) -> Option<()> {
     copy.op_kinds().find(|&kind| kind == OpKind::Memory)?;
     // The forms with a 64-bit absolute address take no register.
     copy.set_code(match copy.code() {

@@ -7,17 +7,19 @@ use std::ops::Range;
 use iced_x86::{Code, Instruction, MemoryOperand, OpKind, Register};
 
 use super::assembler::Assembler;
-use super::gate;
-use super::registers::{RAX, RCX, Registers};
+use super::lane::{self, Lane};
+use super::registers::{RAX, RBX, RCX, Registers};
+use super::store::Store;
+use super::{gate, lane_stub};
 use crate::runtime::local::{Local, StubSlots};
 
 /// More than any stub needs.
-pub const MOST_BYTES: usize = 192;
+pub const MOST_BYTES: usize = 448;
 
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
 const BUSY: usize = offset_of!(Local, busy);
-const RAX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rax);
-const RCX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rcx);
+pub(super) const RAX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rax);
+pub(super) const RCX_SLOT: usize = offset_of!(Local, stub) + offset_of!(StubSlots, rcx);
 
 /// What each part of a stub means for a thread that is interrupted there.
 #[derive(Debug, Clone, Default)]
@@ -93,6 +95,21 @@ pub fn for_syscall(code: &mut Assembler, number: Option<u32>, site: usize, next:
     layout
 }
 
+/// The stub for an instruction that only had to make way.
+pub fn for_moved(code: &mut Assembler, instruction: &Instruction) -> Option<Layout> {
+    let (native, mut moved) = (code.here(), *instruction);
+    moved.as_near_branch();
+    code.instruction(&moved)?;
+    let done = code.here();
+    code.jump(instruction.next_ip() as usize);
+    Some(Layout {
+        code: native..code.here(),
+        native,
+        done,
+        ..Layout::default()
+    })
+}
+
 /// The place of an address in a filter of 65,536 bytes, as [`for_store`] computes it.
 pub fn filter_index(address: usize) -> usize {
     usize::from(((address >> 12) as u16).swap_bytes())
@@ -105,14 +122,15 @@ fn is_plain_operand(instruction: &Instruction) -> bool {
         && !instruction.is_vsib()
 }
 
-/// The stub for an instruction that stores to its memory operand, or for a string store. It enters the gate
-/// only when the byte for that address in `filter` is not zero.
+/// The stub for an instruction that stores to its memory operand, or for a string store. It enters the fast
+/// lane, or the gate, only when the byte for that address in `filter` is not zero.
 pub fn for_store(
     code: &mut Assembler,
     instruction: &Instruction,
+    store: &Store,
     filter: usize,
     site: usize,
-) -> Option<Layout> {
+) -> Option<(Layout, Lane)> {
     let mut layout = Layout::default();
     let start = code.here();
     borrow_registers(code);
@@ -128,7 +146,8 @@ pub fn for_store(
         ),
         _ => return None,
     };
-    code.instruction(&Instruction::with2(Code::Lea_r64_m, Register::RCX, operand).ok()?)?;
+    let find_address = Instruction::with2(Code::Lea_r64_m, Register::RCX, operand).ok()?;
+    code.instruction(&find_address)?;
     // Bits 12 to 27, moved down without a shift, which would change the flags.
     code.bytes(&[0x8d, 0x0c, 0x09]); // lea ecx, [rcx + rcx]
     code.bytes(&[0x8d, 0x0c, 0xcd, 0, 0, 0, 0]); // lea ecx, [rcx * 8]
@@ -150,8 +169,26 @@ pub fn for_store(
 
     code.land(idle);
     let entering = code.here();
-    enter_gate(code, site);
+    let mut enter_lane = || {
+        let Store::Operand(operand) = store else {
+            return None;
+        };
+        code.load(RAX, RAX_SLOT);
+        code.load(RCX, RCX_SLOT);
+        code.instruction(&find_address)?;
+        code.load_constant(RAX, site);
+        code.save_constant_32(BUSY, 1);
+        code.save(lane_stub::home(RBX), RBX);
+        code.load_local_address(RBX);
+        code.jump(lane::entry());
+        lane_stub::write_store(code, instruction, operand)
+    };
+    let lane = enter_lane().unwrap_or_else(|| {
+        code.code.truncate(entering - start);
+        enter_gate(code, site);
+        Lane::NONE
+    });
     layout.borrowed = [borrowed..layout.native, entering..code.here()];
     layout.code = start..code.here();
-    Some(layout)
+    Some((layout, lane))
 }

@@ -84,7 +84,8 @@ impl<C: Clone> Execution<C> {
     }
 
     pub fn set_text(&mut self, system: DbSystem, text: Bytes) {
-        let has_several = text.kept.contains(&b';')
+        let has_several = memchr::memchr(b';', &text.kept)
+            .is_some_and(|at| at + 1 < text.kept.len())
             && holds_statement(
                 system,
                 &text.kept[first_statement(system, &text.kept).end..],

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use rustc_hash::FxHashMap;
 
 use super::parts::{Content, Part};
-use super::types::{Place, Types};
+use super::types::{Kind, Place, Scalar, Types};
 use super::value::{Memory, Value};
 use super::{Layout, joined};
 use crate::ring::write_record::Delta;
@@ -25,6 +25,8 @@ pub struct Change<'a> {
     /// Of the whole field, also if only some of it was stored. None unless all its bytes are known.
     pub old_value: Option<Value<'a>>,
     pub new_value: Option<Value<'a>>,
+    /// `Some` if the stored bytes are all of an integer of up to 64 bits, and its value is just that number.
+    pub is_signed_integer: Option<bool>,
 }
 
 /// A layout that remembers how it split recent stores, so that a repeated store into a number
@@ -108,6 +110,25 @@ fn change<'a>(types: &'a Types, part: &'a Part, memories: [Memory<'a>; 2]) -> Ch
         field,
         old_value,
         new_value,
+        is_signed_integer: is_signed_integer(types, part).filter(|_| len <= 8),
+    }
+}
+
+fn is_signed_integer(types: &Types, part: &Part) -> Option<bool> {
+    let (Content::One(place)
+    | Content::Run {
+        first: place,
+        count: 1,
+        ..
+    }) = &part.content
+    else {
+        return None;
+    };
+    match types.get(place.type_id).kind {
+        _ if place.bits.is_some() || types.extent(*place) != part.bytes => None,
+        Kind::Scalar(Scalar::Signed) => Some(true),
+        Kind::Scalar(Scalar::Unsigned) => Some(false),
+        _ => None,
     }
 }
 

@@ -193,10 +193,9 @@ impl Connection {
                 (finish.ending, finish.affected_rows) = (Ending::Failed(error), None);
             }
             Some(_) => {}
-            None => drop(
-                self.channel
-                    .report(place, Action::Status(TransactionStatus::Failed)),
-            ),
+            None => self
+                .channel
+                .report(place, Action::Status(TransactionStatus::Failed)),
         }
     }
 
@@ -206,7 +205,7 @@ impl Connection {
         });
         let status = api.transaction(conn, &mut self.transaction_field);
         match (&self.held, status) {
-            (None, Some(status)) => drop(self.channel.report(place, Action::Status(status))),
+            (None, Some(status)) => self.channel.report(place, Action::Status(status)),
             _ => self.release_held(status, place),
         }
     }

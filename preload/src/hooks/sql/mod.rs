@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use memwatch_core::config::{Options, SqlTracking};
 use memwatch_core::sql::{
-    Action, Bytes, Connect, ConnectionKey, CursorKey, Observation, PREVIEW_BYTES, VALUE_BYTES,
+    Action, Bytes, Connect, ConnectionKey, CursorKey, PREVIEW_BYTES, VALUE_BYTES,
 };
 
 use crate::recorder::{self, Place};
@@ -54,10 +54,10 @@ pub fn next_connection() -> ConnectionKey {
     LAST.fetch_add(1, Ordering::Relaxed) + 1
 }
 
-/// Logs what the call at `place` did, without its secrets. Gives the action back, for its buffers.
+/// Logs what the call at `place` did, without its secrets.
 #[inline]
-pub fn report(place: Place, connection: ConnectionKey, action: Action) -> Action {
-    recorder::emit_sql(place, Observation { connection, action }).action
+pub fn report(place: Place, connection: ConnectionKey, mut action: Action) {
+    recorder::emit_sql(place, connection, &mut action);
 }
 
 /// The first `limit` of `len` bytes that the program points to, if they can be read.
@@ -107,12 +107,18 @@ impl Channel {
         Audience(self.key, process::id())
     }
 
+    #[inline(always)]
+    pub fn report(&mut self, place: Place, mut action: Action) {
+        self.report_lent(place, &mut action);
+    }
+
+    /// For a caller that will use the action's buffers again.
     #[inline]
-    pub fn report(&mut self, place: Place, action: Action) -> Action {
+    pub fn report_lent(&mut self, place: Place, action: &mut Action) {
         if self.announced_in != process::id() {
             self.announce_again(place);
         }
-        report(place, self.key, action)
+        recorder::emit_sql(place, self.key, action);
     }
 
     #[cold]

@@ -191,8 +191,10 @@ impl Statement {
             buffers,
             pipelined: false,
         };
-        if let Action::Start(start) = connection.channel.report(place, Action::Start(start)) {
-            self.params.take_back(start.params);
+        let mut action = Action::Start(start);
+        connection.channel.report_lent(place, &mut action);
+        if let Action::Start(start) = &mut action {
+            self.params.take_back(std::mem::take(&mut start.params));
         }
         self.needs_reset = true;
         self.run = Some(Run {

@@ -15,6 +15,10 @@ use crate::sql::{Action, Column, DbSystem, Ending, Finish, TransactionStatus, VA
 
 /// The statement that a text of one `DEALLOCATE` names.
 pub fn deallocated_name(text: &[u8]) -> Option<&[u8]> {
+    // Most texts are told apart by their first letter.
+    text.trim_ascii_start()
+        .first()
+        .filter(|first| !first.is_ascii_alphabetic() || b"dD".contains(first))?;
     let mut tokens = lexer::code(DbSystem::Postgresql, text).filter(|token| !token.is(";"));
     tokens.next().filter(|first| first.is("deallocate"))?;
     match tokens.take(3).collect::<Vec<_>>()[..] {

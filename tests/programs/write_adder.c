@@ -1,0 +1,3 @@
+/* A library with one store. */
+
+void add(volatile long *place) { ++*place; }
