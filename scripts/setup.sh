@@ -11,6 +11,7 @@ demo_packages=(libsqlite3-dev)
 database_packages=(mariadb-client-core mariadb-server-core openssl postgresql)
 test_packages=(
   dwz
+  gdb
   libjemalloc2
   "${database_packages[@]}"
   groff-base
@@ -20,10 +21,11 @@ test_packages=(
   libssl-dev
   linux-perf
   musl-tools
-  python3
+  python3 python3-dev python3-numpy python3-pip python3-setuptools python3-wheel
   sqlite3
   sysbench
   time
+  zlib1g-dev
 )
 driver_packages=(
   "${test_packages[@]}"

@@ -6,6 +6,7 @@ pub mod checksum;
 pub mod cli;
 pub mod collect;
 pub mod config;
+pub mod control;
 pub mod doctor;
 pub mod engine;
 pub mod event;

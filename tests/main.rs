@@ -2,6 +2,7 @@
 
 mod support;
 
+mod adapters;
 mod demo;
 mod formats;
 mod harm;
@@ -14,5 +15,6 @@ mod options;
 mod processor;
 mod servers;
 mod sqlite;
+mod steering;
 mod wire;
 mod writes;

@@ -27,6 +27,8 @@ mod runtime;
 mod settings;
 mod signals;
 mod state;
+mod steer;
 mod syscalls;
+mod trace;
 mod watch;
 mod x86;

@@ -2,12 +2,16 @@
 //!
 //! Stores take effect under it, so the log has them in their true order.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::api::trace::Report;
 use crate::hooks::alloc::sites::Sites;
 use crate::recorder::Recorder;
 use crate::runtime::lock::{Guard, Lock, RawLock};
 use crate::runtime::{allocator, local, process, thread};
+use crate::trace::Trace;
+use crate::watch::specs::Specs;
 use crate::watch::{self, Watches};
 use crate::{code, lifecycle, signals};
 
@@ -15,6 +19,10 @@ pub struct State {
     pub recorder: Recorder,
     pub watches: Watches,
     pub heap_sites: Sites,
+    pub specs: Specs,
+    pub traces: Vec<Trace>,
+    /// By their address, until the program frees them.
+    pub trace_reports: BTreeMap<usize, Box<Report>>,
 }
 
 pub const LOCK_OFFSET: usize = std::mem::offset_of!(Lock<State>, raw);
@@ -23,6 +31,9 @@ pub static STATE: Lock<State> = Lock::new(State {
     recorder: Recorder::new(),
     watches: Watches::new(),
     heap_sites: Sites::new(),
+    specs: Specs::new(),
+    traces: Vec::new(),
+    trace_reports: BTreeMap::new(),
 });
 
 /// The process that the state describes.

@@ -112,7 +112,7 @@ def burst(report: Report) -> None:
 
     floors = [partial(floor, flag) for flag in ["-DFLOOR=0", "-DFLOOR=1"]]
     ways = [partial(per_store, flags, "counter", BURST, MILLION) for flags in [FLAT, "--watch=counter"]]
-    untimed, least, flat, stacks = medians(5, *floors, *ways)
+    untimed, least, flat, stacks = medians(11, *floors, *ways)
     report.figure("the inline floor", least, "ns")
     report.figure("the same, without the time of each write", untimed, "ns")
     report.figure("in the writing thread, no stacks", flat, "ns")

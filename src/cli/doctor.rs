@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::{ArgMatches, Command};
 
 use super::{Status, Subcommand, flags};
 use crate::config::OPTIONS;
@@ -17,12 +17,7 @@ fn define() -> Command {
     Command::new("doctor")
         .about("Say which engines and features work here, why others do not, and what to change")
         .args(checked.map(flags::flag))
-        .arg(
-            Arg::new("json")
-                .long("json")
-                .action(ArgAction::SetTrue)
-                .help("Print one JSON object"),
-        )
+        .arg(flags::json())
         .after_help("Exits with 0 if a program can be watched here, else with 1.")
 }
 

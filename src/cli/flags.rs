@@ -32,6 +32,13 @@ pub fn flag(option: &OptionInfo) -> Arg {
     }
 }
 
+pub fn json() -> Arg {
+    Arg::new("json")
+        .long("json")
+        .action(ArgAction::SetTrue)
+        .help("Print JSON")
+}
+
 /// The options that these flags and the environment give. Of a repeated flag the last one counts,
 /// unless it takes a list.
 pub fn options(matches: &ArgMatches) -> Result<Options, OptionError> {

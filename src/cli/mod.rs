@@ -3,8 +3,10 @@
 //! Both have a C `main`, because Rust's own would ignore SIGPIPE and reopen closed standard
 //! streams before we could see how they were, and the launched program would inherit the change.
 
+mod ctl;
 mod doctor;
 mod flags;
+mod gdb;
 mod generate;
 mod lib_path;
 mod manual;
@@ -30,6 +32,8 @@ struct Subcommand {
 
 const SUBCOMMANDS: &[Subcommand] = &[
     run::SUBCOMMAND,
+    ctl::SUBCOMMAND,
+    gdb::SUBCOMMAND,
     recover::SUBCOMMAND,
     doctor::SUBCOMMAND,
     lib_path::SUBCOMMAND,

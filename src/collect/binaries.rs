@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use crate::config::WatchSpec;
+use crate::config::{WatchSpec, WatchTarget};
 use crate::event::Diagnostic;
 use crate::ring::record::Module;
 use crate::symbols::{Binary, OpenError};
@@ -92,6 +92,13 @@ pub fn describe_unmatched<'a>(
             .unwrap_or_default();
         if !nearest.is_empty() {
             message += &format!("; nearest: {}", nearest.join(", "));
+        }
+        if matches!(spec.target, WatchTarget::Local { .. })
+            && binary
+                .as_ref()
+                .is_some_and(|binary| !binary.has_debug_info())
+        {
+            message += "; it has no debug information, so build it with -g";
         }
         Diagnostic::new("unmatched_watch", message)
     };

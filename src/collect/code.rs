@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::binaries::{Binaries, path_of};
 use super::stacks::Stacks;
+use crate::config::{WatchSpec, WatchTarget};
 use crate::event::json::JsonBuffer;
 use crate::event::{Address, Definition, Diagnostic, Place};
 use crate::ring::record::Module;
@@ -165,6 +166,30 @@ impl Code {
     pub fn layout(&mut self, address: u64, binaries: &mut Binaries) -> Option<Layout> {
         let (module, binary) = self.module_at(address, binaries)?;
         binary?.layout(address.wrapping_sub(module.bias))
+    }
+
+    /// The type of what a `local:` spec finds at this index, in the module around `address`.
+    pub fn local_layout(
+        &mut self,
+        spec: &str,
+        address: u64,
+        index: u32,
+        binaries: &mut Binaries,
+    ) -> Option<Layout> {
+        let WatchTarget::Local {
+            function,
+            name,
+            path,
+        } = WatchSpec::parse(spec).ok()?.target
+        else {
+            return None;
+        };
+        let locals = self
+            .module_at(address, binaries)?
+            .1?
+            .locals(&function, &name, &path)
+            .ok()?;
+        Some(locals.into_iter().nth(index as usize)?.layout)
     }
 }
 

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use crate::event::json::JsonBuffer;
 use crate::event::uuid_text;
-use crate::ring::write_record::{Delta, Deltas};
+use crate::ring::write_record::{Delta, DeltaHeader, Deltas};
 use crate::symbols::{Describer, Layout, Value};
 
 /// Most bytes, or characters of a value, that the summary shows.
@@ -162,6 +162,30 @@ impl Naming {
                 }
             }
         }
+    }
+
+    /// The one field, or run of elements, in which these bytes lie.
+    pub fn field_around(&self, offset: i64, len: u16) -> Option<String> {
+        let header = DeltaHeader {
+            offset,
+            len,
+            kept: 0,
+            lead: 0,
+            carried: 0,
+        };
+        let mut describer = self.describer.as_ref()?.borrow_mut();
+        let mut parts = describer.describe(&Delta {
+            header,
+            old_words: &[],
+            new_words: &[],
+        });
+        Some(
+            parts
+                .next()
+                .filter(|_| parts.len() == 0)?
+                .field?
+                .into_owned(),
+        )
     }
 
     /// The field and its old and new value, for the first part that changed, or else the first part.

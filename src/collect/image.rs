@@ -194,6 +194,7 @@ impl Image {
     fn report_loss(&mut self, diagnostic: Diagnostic) {
         self.ensure_started();
         self.state.snapshot.is_in_doubt = true;
+        self.state.origin = None;
         if !self.output.is_replaying {
             self.output.totals.dropped = self
                 .output

@@ -14,6 +14,7 @@ mod log_file;
 mod output;
 mod processing;
 pub mod processor;
+mod reads;
 mod records;
 mod recover;
 mod snapshot;
@@ -37,6 +38,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use binaries::Binaries;
+pub use binaries::describe_unmatched;
 use image::{Ending, Image};
 pub use output::log_path;
 use processor::{Processor, SharedProcessor};
@@ -305,7 +307,7 @@ impl Collector {
 
     /// Reports each watch spec that matched in no process, with the nearest names in `executable`.
     pub fn report_unmatched(&mut self, executable: &Path) {
-        let diagnostics = binaries::describe_unmatched(self.unmatched_specs(), executable);
+        let diagnostics = describe_unmatched(self.unmatched_specs(), executable);
         for diagnostic in diagnostics {
             self.diagnose(diagnostic);
         }

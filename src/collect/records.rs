@@ -74,6 +74,9 @@ impl Image {
             Body::Diagnostic { code, message } => {
                 self.output.diagnose(stamp, Diagnostic::new(code, message))
             }
+            Body::Read(read) => self.handle_read(read, cause, shared),
+            Body::Origin(origin) => state.origin = Some(origin),
+            Body::WatchType { key, source } => _ = state.types.insert(key, source),
             Body::Sql { stack, observation } => {
                 state.note_activity(cause);
                 state.code.open_own_binaries(&mut shared.binaries);

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::rc::Rc;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::code::Code;
@@ -15,7 +16,7 @@ use super::tally::GroupId;
 use super::variables::Variables;
 use crate::config::Options;
 use crate::event::{ExitStatus, ProcessStart};
-use crate::ring::record::WatchKind;
+use crate::ring::record::{Origin, TypeSource, VariableKey, WatchKind};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct State {
@@ -39,6 +40,9 @@ pub struct State {
     /// Skipped writes of the variables that have ended.
     pub skipped: u64,
     pub sql: SqlState,
+    /// For the next write, read or watch.
+    pub origin: Option<Origin>,
+    pub types: FxHashMap<VariableKey, TypeSource>,
 }
 
 impl State {

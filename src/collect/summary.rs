@@ -37,6 +37,16 @@ pub struct VariableSummary {
     /// The last write that changed a byte, or else the last write.
     pub last_change: Option<Change>,
     pub anomalies: Vec<AnomalySummary>,
+    pub reads: u64,
+    /// Those with an anomaly first, then the busiest.
+    pub readers: Vec<ReaderSummary>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct ReaderSummary {
+    pub author: Author,
+    pub reads: u64,
+    pub anomaly: Option<&'static str>,
 }
 
 /// Who made a write.

@@ -9,11 +9,11 @@ use smallvec::SmallVec;
 use super::fields::Naming;
 use super::sql::StatementTally;
 use super::summary::{
-    AnomalySummary, Author, Change, Death, DiagnosticSummary, Summary, VariableSummary,
-    WriterSummary,
+    AnomalySummary, Author, Change, Death, DiagnosticSummary, ReaderSummary, Summary,
+    VariableSummary, WriterSummary,
 };
 use crate::event::Diagnostic;
-use crate::ring::write_record::WriteHeader;
+use crate::ring::write_record::{Anomaly, WriteHeader};
 
 const MAX_GROUPS: usize = 4096;
 const MAX_AUTHORS: usize = 16_384;
@@ -115,6 +115,7 @@ pub struct Tally {
     authors: Vec<Author>,
     author_ids: FxHashMap<Author, AuthorId>,
     counts: FxHashMap<(GroupId, AuthorId, u32), u64>,
+    reads: FxHashMap<(GroupId, AuthorId, Option<Anomaly>), u64>,
     anomalies: FxHashMap<(GroupId, AuthorId, &'static str), AnomalySummary>,
 }
 
@@ -184,6 +185,14 @@ impl Tally {
         }
         let streak = &mut self.groups[id.0 as usize].streak;
         *streak = ((seen.author, seen.tid), streak.1 + 1);
+    }
+
+    pub fn count_read(&mut self, id: Option<GroupId>, author: AuthorId, anomaly: Option<Anomaly>) {
+        let Some(id) = id else { return };
+        self.groups[id.0 as usize].summary.reads += 1;
+        if self.reads.len() < MAX_COUNTS || self.reads.contains_key(&(id, author, anomaly)) {
+            *self.reads.entry((id, author, anomaly)).or_default() += 1;
+        }
     }
 
     fn end_streak(&mut self, id: GroupId) {
@@ -304,6 +313,17 @@ impl Tally {
                     .map(|(key, _)| key.2)
                     .filter(|&tid| tid != 0)
                     .collect(),
+            });
+        }
+        let mut reads: Vec<_> = self.reads.drain().collect();
+        reads.sort_unstable_by_key(|&((_, author, anomaly), count)| {
+            (anomaly.is_none(), Reverse(count), author)
+        });
+        for ((group, author, anomaly), reads) in reads {
+            variables[group.0 as usize].readers.push(ReaderSummary {
+                author: self.author(author),
+                reads,
+                anomaly: anomaly.map(Anomaly::word),
             });
         }
         for ((group, ..), anomaly) in self.anomalies {

@@ -10,7 +10,7 @@ use super::snapshot::Snapshot;
 use super::state::Variable;
 use super::tally::Interest;
 use crate::event::json::JsonBuffer;
-use crate::event::{self, Address, Checksum, Diagnostic};
+use crate::event::{self, Address, Checksum, Diagnostic, Place};
 use crate::ring::record::{VariableKey, WatchKind, WatchStart};
 
 /// A larger snapshot goes to the file piece by piece.
@@ -53,6 +53,7 @@ impl Image {
             .filter(|&stack| code.announce(stack, log, stamp, shared, &mut self.output))
             .map(|stack| stack.id(&self.output));
         let snapshot = mem::take(&mut self.state.snapshot);
+        let interpreted = self.state.origin.take().as_ref().map(Place::from);
         if self.output.admits_line() {
             let origin = (variable.allocated_by != 0)
                 .then(|| code.site(variable.allocated_by, &mut shared.binaries));
@@ -69,7 +70,9 @@ impl Image {
                 checksum: (!variable.is_redacted).then_some(Checksum(watch.checksum)),
                 inherited: watch.inherited,
                 redacted: variable.is_redacted,
-                origin: origin.as_ref().map(|site| site.caller()),
+                origin: interpreted
+                    .as_ref()
+                    .or(origin.as_ref().map(|site| site.caller())),
                 stack_id,
                 definition: matches!(variable.kind, WatchKind::Global | WatchKind::Registered)
                     .then(|| code.definition(variable.address, &mut shared.binaries))
@@ -155,6 +158,7 @@ impl Image {
             return;
         };
         self.state.sql.forget_variable(key);
+        self.state.types.remove(&key);
         let (writes, skipped, checksum) = match reported {
             Some((writes, skipped, checksum)) => (writes, Some(skipped), Some(Checksum(checksum))),
             None => (

@@ -17,37 +17,45 @@ use super::tally::{AuthorId, Interest, Seen};
 use super::variables::prefetch;
 use crate::event::json::JsonBuffer;
 use crate::event::{Place, syscalls};
-use crate::ring::record::WatchKind;
+use crate::ring::record::{Origin, StackKey, TypeSource, WatchKind};
 use crate::ring::write_record::{Anomaly, Via, WriteHeader};
+use crate::symbols::Layout;
 
-const PAGE_MASK: u64 = !4095;
+pub const PAGE_MASK: u64 = !4095;
 const MAX_WRITERS: usize = 32_768;
 
-/// What the writes of one instruction on one stack have in common.
-struct Writer {
-    members: Vec<u8>,
-    author: AuthorId,
+/// An instruction, its stack, and how it reached the memory.
+type Access = (u64, StackKey, Via);
+
+/// What the accesses of one instruction on one stack have in common.
+pub struct Writer {
+    pub members: Vec<u8>,
+    pub author: AuthorId,
 }
 
 #[derive(Default)]
 pub struct WriteCaches {
-    /// By instruction, stack, and a code for [`Via`].
-    writers: FxHashMap<(u64, Option<StackRef>, u32), Writer>,
+    /// By instruction, stack, a code for [`Via`], and the number of the origin.
+    writers: FxHashMap<(u64, Option<StackRef>, u32, u32), Writer>,
+    origins: FxHashMap<Origin, u32>,
+    /// A local is a new variable in every call.
+    local_layouts: FxHashMap<(String, u64, u32), Option<Layout>>,
 }
 
 impl WriteCaches {
     pub fn clear(&mut self) {
-        self.writers.clear();
+        *self = Self::default();
     }
 
     #[inline]
-    fn writer(
+    pub fn writer(
         &mut self,
-        header: &WriteHeader,
+        (ip, _, via): Access,
         stack: Option<StackRef>,
+        origin: Option<&Origin>,
         make: impl FnOnce() -> Writer,
     ) -> &Writer {
-        let via = match header.via {
+        let via = match via {
             Via::Syscall(number) => number.into(),
             Via::Instruction => u32::MAX,
             Via::Diff => u32::MAX - 1,
@@ -55,9 +63,49 @@ impl WriteCaches {
         if self.writers.len() >= MAX_WRITERS {
             self.clear();
         }
+        let next = self.origins.len() as u32 + 1;
+        let origin = origin.map_or(0, |origin| {
+            *self.origins.entry(origin.clone()).or_insert(next)
+        });
         self.writers
-            .entry((header.ip, stack, via))
+            .entry((ip, stack, via, origin))
             .or_insert_with(make)
+    }
+
+    #[cold]
+    pub fn naming(
+        &mut self,
+        variable: &mut Variable,
+        source: Option<&TypeSource>,
+        code: &mut Code,
+        shared: &mut Shared,
+    ) -> Rc<Naming> {
+        let (name, binaries) = (&variable.name, &mut shared.binaries);
+        let make = || {
+            let layout = match (source, variable.kind) {
+                (Some(&TypeSource::Elements(letter)), _) => {
+                    Layout::of_elements(name, letter, variable.size)
+                }
+                (
+                    Some(&TypeSource::Local {
+                        code: address,
+                        index,
+                    }),
+                    _,
+                ) => {
+                    let known = self.local_layouts.entry((name.clone(), address, index));
+                    known
+                        .or_insert_with(|| code.local_layout(name, address, index, binaries))
+                        .clone()
+                }
+                (None, WatchKind::Global | WatchKind::Registered) => {
+                    code.layout(variable.address, binaries)
+                }
+                (None, _) => None,
+            };
+            Rc::new(Naming::new(name, &variable.uuid, layout))
+        };
+        variable.naming.get_or_insert_with(make).clone()
     }
 }
 
@@ -98,6 +146,7 @@ impl Image {
             self.look_ahead(shared);
         }
         let Self { state, output, .. } = self;
+        let origin = state.origin.take();
         let variable = match state.variables.get_mut(header.variable) {
             Some(variable) => variable,
             None => state
@@ -117,14 +166,16 @@ impl Image {
             return true;
         }
 
-        let writer = self.caches.writer(&header, stack, || {
-            describe_writer(&header, stack_id, code, output, shared)
-        });
-        let naming = &match variable.naming.take() {
-            Some(naming) => naming,
-            None => Rc::new(name_variable(variable, code, shared)),
+        let naming = &match &variable.naming {
+            Some(naming) => naming.clone(),
+            None => self
+                .caches
+                .naming(variable, state.types.get(&header.variable), code, shared),
         };
-        variable.naming = Some(naming.clone());
+        let access = (header.ip, header.stack, header.via);
+        let writer = self.caches.writer(access, stack, origin.as_ref(), || {
+            describe_writer(access, stack_id, origin.as_ref(), code, output, shared)
+        });
         let is_redacted = variable.is_redacted;
         let seen = Seen {
             message: if is_redacted {
@@ -196,45 +247,40 @@ impl Image {
 }
 
 #[cold]
-fn name_variable(variable: &Variable, code: &mut Code, shared: &mut Shared) -> Naming {
-    let may_be_global = matches!(variable.kind, WatchKind::Global | WatchKind::Registered);
-    let layout = may_be_global.then(|| code.layout(variable.address, &mut shared.binaries));
-    Naming::new(&variable.name, &variable.uuid, layout.flatten())
-}
-
-#[cold]
-fn describe_writer(
-    header: &WriteHeader,
+pub fn describe_writer(
+    (ip, stack_key, via): Access,
     stack: Option<StackRef>,
+    origin: Option<&Origin>,
     code: &mut Code,
     output: &Output,
     shared: &mut Shared,
 ) -> Writer {
-    let site = code.site(header.ip, &mut shared.binaries);
+    let site = code.site(ip, &mut shared.binaries);
     let mut members = Vec::new();
     let mut author = Author::default();
-    if header.ip == 0 || header.via == Via::Diff {
+    if ip == 0 || via == Via::Diff {
         members.raw(",\"ip\":null").members(&Place::default());
     } else {
-        members
-            .raw(",\"ip\":")
-            .address(header.ip)
-            .members(&site.places[0]);
+        members.raw(",\"ip\":").address(ip).members(&site.places[0]);
         author.place = site.places[0].clone();
     }
-    if header.via == Via::Diff {
-        if header.ip != 0 {
+    if via == Via::Diff {
+        if ip != 0 {
             members
                 .raw(",\"suspect\":{\"ip\":")
-                .address(header.ip)
+                .address(ip)
                 .raw(&site.caller_members)
                 .raw("}");
         }
+    } else if let Some(origin) = origin {
+        let native = std::mem::replace(&mut author.place, origin.into());
+        members.raw(",\"origin\":").value(&author.place);
+        author.through = native.symbol.clone().or_else(|| native.location());
     } else if site.user != Some(0) {
         let caller = if site.user.is_some() {
-            header.ip
+            ip
         } else {
-            code.caller(header.stack, &mut shared.binaries)
+            code.caller(stack_key, &mut shared.binaries)
         };
         let caller = code.site(caller, &mut shared.binaries);
         if caller.user.is_some() {
@@ -243,7 +289,7 @@ fn describe_writer(
             author.through = library.symbol.clone().or_else(|| library.location());
         }
     }
-    match header.via {
+    match via {
         Via::Instruction => members.raw(",\"via\":\"instruction\""),
         Via::Syscall(number) => members
             .raw(",\"via\":\"syscall\",\"syscall\":")
@@ -261,6 +307,12 @@ fn describe_writer(
     }
 }
 
+fn history(variable: &Variable, code: &mut Code, shared: &mut Shared) -> [Option<Place>; 2] {
+    [variable.allocated_by, variable.freed_by].map(|caller| {
+        (caller != 0).then(|| code.site(caller, &mut shared.binaries).caller().clone())
+    })
+}
+
 /// Counts the anomaly, and returns its JSON members.
 #[cold]
 fn report_anomaly(
@@ -270,15 +322,8 @@ fn report_anomaly(
     code: &mut Code,
     shared: &mut Shared,
 ) -> Vec<u8> {
-    let kind = match anomaly {
-        Anomaly::Overflow => "overflow",
-        Anomaly::AfterFree => "after_free",
-    };
-    let [allocated, freed] = [variable.allocated_by, variable.freed_by]
-        .map(|caller| (caller != 0).then(|| code.site(caller, &mut shared.binaries)));
-    let [allocated_at, freed_at] =
-        [&allocated, &freed].map(|site| site.as_ref().map(|site| site.caller()));
     if let Some(group) = variable.group {
+        let (kind, [allocated_at, freed_at]) = (anomaly.word(), history(variable, code, shared));
         shared
             .tally
             .count_anomaly(group, kind, seen, |first| AnomalySummary {
@@ -286,14 +331,23 @@ fn report_anomaly(
                 count: 1,
                 first,
                 size: variable.size,
-                allocated_at: allocated_at.cloned(),
-                freed_at: freed_at.cloned(),
+                allocated_at,
+                freed_at,
             });
     }
-    let mut members = Vec::new();
+    anomaly_members(anomaly, variable, code, shared)
+}
+
+pub fn anomaly_members(
+    anomaly: Anomaly,
+    variable: &Variable,
+    code: &mut Code,
+    shared: &mut Shared,
+) -> Vec<u8> {
+    let ([allocated_at, freed_at], mut members) = (history(variable, code, shared), Vec::new());
     members
         .raw(",\"anomaly\":")
-        .value(kind)
+        .value(anomaly.word())
         .raw(",\"allocated_at\":")
         .value(&allocated_at);
     if freed_at.is_some() {

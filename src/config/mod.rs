@@ -4,6 +4,7 @@
 //! [`Options::from_env`], which does not touch clap and builds no regex for plain names.
 
 mod brackets;
+mod condition;
 mod pattern;
 mod spec;
 mod table;
@@ -16,8 +17,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use condition::{Condition, Literal, Test};
 pub use pattern::{FileScope, NamePattern};
-pub use spec::{PathStep, WatchSpec, WatchTarget};
+pub use spec::{PathStep, WatchSpec, WatchTarget, split_path};
 pub use table::{Form, OPTIONS, OptionInfo};
 pub use value::{Keyword, boolean, clean_env_value};
 
@@ -52,12 +54,15 @@ pub struct Options {
     pub patch_sites: bool,
     /// At least 1.
     pub patch_after: u64,
+    pub access: Access,
     pub stack_depth: usize,
     /// At least 1.
     pub sample: u64,
     pub max_events: Option<u64>,
     /// In bytes; `u64::MAX` for no limit.
     pub max_output: u64,
+    /// Its subject is among what `watch` covers.
+    pub stop_when: Option<Condition>,
     pub redact: bool,
     pub quiet: bool,
 }
@@ -78,10 +83,12 @@ impl Default for Options {
             engine: EngineChoice::Auto,
             patch_sites: true,
             patch_after: 16,
+            access: Access::Writes,
             stack_depth: 8,
             sample: 1,
             max_events: None,
             max_output: 4 << 30,
+            stop_when: None,
             redact: false,
             quiet: false,
         }
@@ -113,6 +120,17 @@ impl Keyword for EngineChoice {
     const VALUES: &[Self] = &[Self::Auto, Self::Uffd, Self::UffdSigbus, Self::Mprotect];
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Writes,
+    ReadsAndWrites,
+}
+
+impl Keyword for Access {
+    const WORDS: &[&str] = &["w", "rw"];
+    const VALUES: &[Self] = &[Self::Writes, Self::ReadsAndWrites];
+}
+
 impl Options {
     /// Reads the `MEMWATCH_*` variables of this process.
     pub fn from_env() -> Result<Self, OptionError> {
@@ -141,6 +159,15 @@ impl Options {
             }) {
                 options.set(option, name, &value)?;
             }
+        }
+        if let Some(condition) = &options.stop_when
+            && !options
+                .watch
+                .iter()
+                .any(|spec| condition.is_covered_by(spec))
+            && options.watch.len() < MAX_WATCH_SPECS
+        {
+            options.watch.push(condition.subject.clone());
         }
         Ok(options)
     }

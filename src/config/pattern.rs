@@ -45,6 +45,14 @@ impl NamePattern {
         }
     }
 
+    /// Whether it matches a qualified name, or that name from one of its `::` on.
+    pub fn matches_end_of(&self, name: &str) -> bool {
+        self.matches(name)
+            || name
+                .match_indices("::")
+                .any(|(at, _)| self.matches(&name[at + 2..]))
+    }
+
     pub fn is_glob(&self) -> bool {
         !matches!(self.matcher, Matcher::Exact)
     }

@@ -30,8 +30,9 @@ pub enum WatchTarget {
         line: u32,
     },
     Local {
-        function: String,
+        function: NamePattern,
         name: String,
+        path: Vec<PathStep>,
     },
 }
 
@@ -107,10 +108,14 @@ fn parse_target(text: &str) -> Result<WatchTarget, String> {
             _ => Err("the line must be a number from 1 up".into()),
         },
         ("local", [_]) => Err("a local needs its function and its name".into()),
-        ("local", &[function, name]) => Ok(WatchTarget::Local {
-            function: function.into(),
-            name: name.into(),
-        }),
+        ("local", &[function, name]) => {
+            let (name, path) = split_path(name);
+            Ok(WatchTarget::Local {
+                function: name_pattern(function)?,
+                name: name.into(),
+                path,
+            })
+        }
         (_, []) => parse_global(None, parts[0]),
         (_, [name]) => parse_global(Some(parts[0]), name),
         _ => Err("it has too many colons".into()),
@@ -150,6 +155,14 @@ fn parse_global(library: Option<&str>, text: &str) -> Result<WatchTarget, String
         name: name_pattern(name)?,
         path,
     })
+}
+
+/// A variable's name without the path at its end, and that path.
+pub fn split_path(name: &str) -> (&str, Vec<PathStep>) {
+    let mut marks = name.match_indices(['.', '[']);
+    marks
+        .find_map(|(at, _)| Some((&name[..at], parse_path(&name[at..])?)))
+        .unwrap_or((name, Vec::new()))
 }
 
 fn parse_path(mut text: &str) -> Option<Vec<PathStep>> {

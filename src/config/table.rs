@@ -3,7 +3,9 @@
 use std::ffi::{OsStr, OsString};
 
 use super::value::{self, Keyword};
-use super::{EngineChoice, FileScope, MAX_STACK_DEPTH, Options, SqlTracking, spec};
+use super::{
+    Access, Condition, EngineChoice, FileScope, MAX_STACK_DEPTH, Options, SqlTracking, spec,
+};
 
 pub struct OptionInfo {
     /// Without the dashes.
@@ -82,7 +84,7 @@ macro_rules! switch {
 #[rustfmt::skip]
 pub static OPTIONS: &[OptionInfo] = &[
     option!("watch", watch, Form::List("SPEC"), spec::parse_list, spec::show_list,
-        "What to watch: counter, g_*, config.port, libfoo.so:state, heap:make_node, heap:parser.c:42"),
+        "What to watch: counter, g_*, config.port, libfoo.so:state, heap:make_node, heap:parser.c:42, local:parse:depth"),
     option!("output" | "output-dir", output, Form::Value("DIR"), value::path, Clone::clone,
         "Where runs are stored"),
     option!("sql-tracking", sql_tracking, Form::Keyword(SqlTracking::WORDS), value::keyword, Keyword::word,
@@ -107,6 +109,8 @@ pub static OPTIONS: &[OptionInfo] = &[
         "Divert instructions that fault often, so that they stop faulting"),
     option!("patch-after", patch_after, Form::Value("N"), |text| value::number(text, 1..=u64::MAX), u64::to_string,
         "Divert an instruction at its Nth fault"),
+    option!("access", access, Form::Keyword(Access::WORDS), value::keyword, Keyword::word,
+        "w logs writes; rw logs reads too"),
     option!("stack-depth", stack_depth, Form::Value("N"), |text| value::number(text, 0..=MAX_STACK_DEPTH), usize::to_string,
         "Frames kept per event; 0 for none"),
     option!("sample", sample, Form::Value("N"), |text| value::number(text, 1..=u64::MAX), u64::to_string,
@@ -115,6 +119,8 @@ pub static OPTIONS: &[OptionInfo] = &[
         "Log at most N writes for each variable, and count the rest"),
     option!("max-output", max_output, Form::Value("SIZE"), value::size_limit, value::show_size_limit,
         "Most bytes stored for a run; later events are only counted"),
+    option!("stop-when", stop_when, Form::Value("EXPR"), Condition::parse, Condition::show,
+        "Stop the program for a debugger at a matching write, such as config.port==0"),
     switch!("redact", redact,
         "Keep SQL literals, parameters and rows out of the log"),
     switch!("quiet", quiet,

@@ -67,7 +67,8 @@ fn each_form_of_spec_is_told_from_its_lookalikes() {
         (
             "local:ns::parse:depth",
             WatchTarget::Local {
-                function: "ns::parse".into(),
+                function: pattern("ns::parse"),
+                path: Vec::new(),
                 name: "depth".into(),
             },
         ),

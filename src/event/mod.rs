@@ -9,7 +9,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::ring::record::WatchKind;
+use crate::ring::record::{Origin, WatchKind};
 use crate::run::Totals;
 
 /// The `format` of `process.start`.
@@ -48,6 +48,18 @@ pub fn uuid_text(uuid: &[u8; 16]) -> String {
     .join("-")
 }
 
+/// Reads memory as the log writes it, or in capitals.
+pub fn bytes_of_hex(hex: &str) -> Option<Vec<u8>> {
+    let digit = |digit: u8| char::from(digit).to_digit(16);
+    let (pairs, []) = hex.as_bytes().as_chunks::<2>() else {
+        return None;
+    };
+    pairs
+        .iter()
+        .map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8))
+        .collect()
+}
+
 /// A place in a program's code. It has a module instead where there is no line information.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize)]
 pub struct Place {
@@ -59,6 +71,18 @@ pub struct Place {
     /// The address in the module's file, as `addr2line` and `objdump` know it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub module_offset: Option<Address>,
+}
+
+impl From<&Origin> for Place {
+    fn from(origin: &Origin) -> Self {
+        let known = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+        Self {
+            symbol: known(&origin.symbol),
+            file: known(&origin.file),
+            line: Some(origin.line).filter(|&line| line != 0),
+            ..Self::default()
+        }
+    }
 }
 
 impl Place {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::signals;
 use crate::collect::{
-    AnomalySummary, Author, Change, Death, StatementSummary, Summary, VariableSummary,
+    AnomalySummary, Author, Change, Death, ReaderSummary, StatementSummary, Summary,
+    VariableSummary,
 };
 use crate::event::Place;
 use crate::terminal::{escaped, shortened, table};
@@ -89,7 +90,7 @@ impl Text {
         let (written, untouched): (Vec<_>, Vec<_>) = summary
             .variables
             .iter()
-            .partition(|variable| variable.writes + variable.skipped > 0);
+            .partition(|variable| variable.writes + variable.reads + variable.skipped > 0);
         self.some(
             &written,
             MOST_VARIABLES,
@@ -147,6 +148,35 @@ impl Text {
         self.section(&heading, &rows);
         if let Some(last) = &variable.last_change {
             self.0 += &table(&[[vec!["last:".into()], change(last)].concat()]);
+        }
+        if variable.reads > 0 {
+            let row = |reader: &ReaderSummary| {
+                let warning = reader
+                    .anomaly
+                    .unwrap_or_default()
+                    .replace('_', " ")
+                    .to_uppercase();
+                [
+                    vec![format!("{}×", reader.reads)],
+                    author(&reader.author),
+                    vec![warning],
+                ]
+                .concat()
+            };
+            let rows: Vec<Row> = variable
+                .readers
+                .iter()
+                .take(MOST_WRITERS)
+                .map(row)
+                .collect();
+            self.section(
+                &format!(
+                    "{}: {}",
+                    short_name(&variable.name),
+                    counted(variable.reads, "read")
+                ),
+                &rows,
+            );
         }
     }
 

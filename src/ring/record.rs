@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::write_record::Anomaly;
 use crate::sql;
 
 /// The first byte of a message that holds a [`Record`] in postcard encoding.
@@ -82,6 +83,40 @@ pub enum Body {
         stack: StackKey,
         observation: sql::Observation,
     },
+    Read(Read),
+    /// The interpreted code behind the write, read or `WatchStart` that comes next.
+    Origin(Origin),
+    /// Follows the `WatchStart` of a variable whose type cannot be found by its address.
+    WatchType {
+        key: VariableKey,
+        source: TypeSource,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Read {
+    pub key: VariableKey,
+    pub stack: StackKey,
+    pub ip: u64,
+    pub syscall: Option<u16>,
+    pub offset: i64,
+    pub len: u16,
+    pub anomaly: Option<Anomaly>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Origin {
+    pub symbol: String,
+    pub file: String,
+    pub line: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum TypeSource {
+    /// A letter of Python's `struct`.
+    Elements(u8),
+    /// What the variable's name, a `local:` spec, finds at this index in the module around `code`.
+    Local { code: u64, index: u32 },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -3,6 +3,8 @@
 //! A message is a [`WriteHeader`], then for each delta a [`DeltaHeader`], its old bytes and its new
 //! bytes. Numbers are little-endian.
 
+use serde::{Deserialize, Serialize};
+
 use super::record::{StackKey, VariableKey};
 
 /// The first byte of a message that holds a store.
@@ -18,10 +20,19 @@ pub enum Via {
     Diff,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Anomaly {
     Overflow,
     AfterFree,
+}
+
+impl Anomaly {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Overflow => "overflow",
+            Self::AfterFree => "after_free",
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -56,11 +56,18 @@ impl Binary {
             WatchTarget::HeapLine { file, line } => {
                 each(self.nearest_lines(file, *line), "heap:", "")
             }
-            WatchTarget::Local { function, name } => each(
-                nearest(function, self.function_names()),
-                "local:",
-                &format!(":{name}"),
-            ),
+            WatchTarget::Local { function, name, .. } => match self.locals_in(function) {
+                locals if locals.is_empty() => {
+                    let mut others = nearest(function.as_str(), self.function_names());
+                    others.retain(|other| other != function.as_str());
+                    each(others, "local:", &format!(":{name}"))
+                }
+                locals => each(
+                    nearest(name, locals.into_iter().map(|local| local.name)),
+                    &format!("local:{}:", function.as_str()),
+                    "",
+                ),
+            },
         }
     }
 

@@ -29,14 +29,14 @@ mod stage;
 
 pub use database::{Database, Server};
 pub use invocation::Invocation;
-pub use outcome::Outcome;
+pub use outcome::{Outcome, column};
 pub use program::Program;
 pub use replay::{address, hex_bytes};
 pub use running::{Running, wait_until};
 pub use serde_json::{Value, json};
 pub use stage::{
-    launcher, library, memwatch, project_path, scratch_folder, staged, staged_folder,
-    staged_sources,
+    launcher, library, memwatch, must_succeed, new_stage_folder, project_path, scratch_folder,
+    staged, staged_folder, staged_sources, unprivileged_id,
 };
 
 /// The engines on which behaviour is tested.

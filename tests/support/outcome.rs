@@ -168,3 +168,12 @@ impl Outcome {
         stack["frames"].as_array().unwrap()
     }
 }
+
+/// One field of each event, as a JSON array.
+pub fn column(events: &[&Value], field: &str) -> Value {
+    let pointer = format!("/{field}");
+    events
+        .iter()
+        .map(|event| event.pointer(&pointer).cloned().unwrap_or_default())
+        .collect()
+}

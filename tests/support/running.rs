@@ -56,6 +56,13 @@ impl Running {
         })
     }
 
+    /// Waits until stderr holds `text`, and returns all of it.
+    pub fn wait_for_message(&self, text: &str) -> String {
+        self.poll(&format!("the message {text:?}"), || {
+            Some(self.captured("stderr")).filter(|output| output.contains(text))
+        })
+    }
+
     pub fn wait(self) -> Outcome {
         let status = self.poll("the command's end", || self.ending());
         Outcome::new(self, status)

@@ -73,12 +73,12 @@ fn public_folder(parent: &Path) -> TempDir {
 }
 
 /// An empty folder that anyone may read, and that lasts until the tests end.
-pub(super) fn new_stage_folder() -> PathBuf {
+pub fn new_stage_folder() -> PathBuf {
     public_folder(&STAGE).keep()
 }
 
 /// Runs a build tool, and fails the test with its messages if it fails or is missing.
-pub(super) fn must_succeed(command: &mut Command) {
+pub fn must_succeed(command: &mut Command) {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; run scripts/setup.sh"));
@@ -87,7 +87,7 @@ pub(super) fn must_succeed(command: &mut Command) {
 }
 
 /// The user and group to run programs as, if the tests themselves run as root.
-pub(super) fn unprivileged_id() -> Option<u32> {
+pub fn unprivileged_id() -> Option<u32> {
     // SAFETY: geteuid has no preconditions.
     (unsafe { libc::geteuid() } == 0).then_some(NOBODY)
 }

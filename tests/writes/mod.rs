@@ -9,13 +9,4 @@ mod limits;
 mod patching;
 mod real_programs;
 
-use crate::support::Value;
-
-/// One field of each event, as a JSON array.
-fn column(events: &[&Value], field: &str) -> Value {
-    let pointer = format!("/{field}");
-    events
-        .iter()
-        .map(|event| event.pointer(&pointer).cloned().unwrap_or_default())
-        .collect()
-}
+use crate::support::column;

@@ -1,6 +1,7 @@
 //! Changes to the program's code: jumps from its instructions to code of ours.
 
 mod detours;
+mod probes;
 pub mod site;
 mod space;
 mod stores;

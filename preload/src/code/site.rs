@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::runtime::{local, shelter};
 use crate::watch::plan::Plan;
-use crate::watch::replay;
+use crate::watch::{loads, replay, table};
 use crate::x86::lane::Lane;
 use crate::x86::stub::Layout;
 use crate::x86::vectors::Vectors;
@@ -22,13 +22,15 @@ pub enum Kind {
     Store(Plan),
     /// It has made way for the store before it, and never enters the gate.
     Moved,
+    /// As `Moved`, for a trap at which [`crate::watch::locals`] has a look.
+    Probe,
     Syscall,
 }
 
 impl Site {
     /// Whether it is diverted for a store's sake, and so can be put back at any time.
     pub fn is_store(&self) -> bool {
-        !matches!(self.kind, Kind::Syscall)
+        matches!(self.kind, Kind::Store(_) | Kind::Moved)
     }
 }
 
@@ -40,6 +42,10 @@ pub extern "C" fn entered(site: &'static Site) {
     let registers = unsafe { &mut *local.frame.get() };
     registers.ip = site.range.start;
     match &site.kind {
+        // Its fault then logs the read too.
+        Kind::Store(plan) if table::hides_pages() && loads::may_read_hidden(plan, registers) => {
+            registers.ip = site.layout.native
+        }
         Kind::Store(plan) => {
             let vectors = Vectors::Live(local.xmm.get());
             let window = (site.lane.store != 0).then_some(&site.lane.window);
@@ -49,7 +55,7 @@ pub extern "C" fn entered(site: &'static Site) {
                 registers.ip = site.layout.native;
             }
         }
-        Kind::Moved => registers.ip = site.layout.native,
+        Kind::Moved | Kind::Probe => registers.ip = site.layout.native,
         Kind::Syscall => {
             // While nothing is watched, a handler of the program can interrupt us and use the frame.
             let mut own = *registers;

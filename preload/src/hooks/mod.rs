@@ -31,7 +31,6 @@ static DATABASES: [[&Family; 2]; 3] = [
 
 /// For a module that has just been loaded, so that no thread runs it yet. Uses libc.
 pub fn install_in(module: &Module, file: &File) {
-    alloc::take_in(module, file);
     let options = settings::options();
     if !sql::is_tracked(options) {
         return;

@@ -3,12 +3,15 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use memwatch_core::config::Access;
+
 use super::threads;
 use crate::code::{self, CODE};
 use crate::modules::Module;
 use crate::runtime::{process, shelter};
 use crate::signals::roll_call::RollCall;
 use crate::state::State;
+use crate::watch::table;
 use crate::{settings, signals, syscalls, x86};
 
 static CAN_CHANGE_CODE: AtomicBool = AtomicBool::new(false);
@@ -54,6 +57,9 @@ fn activate_now(state: &mut State) -> bool {
         code::prepare();
         let is_running = !process::is_single_threaded();
         signals::take_over();
+        if settings::options().access == Access::ReadsAndWrites {
+            table::begin_hiding();
+        }
         let roll_call = RollCall::hold(&threads::own_ids());
         let modules = state.recorder.modules().to_vec();
         modules
@@ -73,6 +79,22 @@ fn activate_now(state: &mut State) -> bool {
         state.recorder.diagnose("engine_fallback", message);
     }
     true
+}
+
+/// Diverts the calls that only read memory too, since they would fail on a hidden page.
+pub fn prepare_for_hiding(state: &mut State) {
+    if !table::hides_pages() {
+        table::begin_hiding();
+        let (modules, is_running) = (
+            state.recorder.modules().to_vec(),
+            !process::is_single_threaded(),
+        );
+        shelter::with_libc(|| {
+            modules
+                .iter()
+                .for_each(|module| divert_syscalls(state, module, is_running))
+        });
+    }
 }
 
 fn obstacle(state: &State) -> Option<&'static str> {

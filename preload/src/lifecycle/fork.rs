@@ -10,7 +10,7 @@ use crate::state::{self, LOCKS, State};
 use crate::syscalls::{Syscall, Verdict};
 use crate::watch::table;
 use crate::x86::registers::{RSP, Registers};
-use crate::{recorder, signals};
+use crate::{recorder, signals, steer, trace};
 
 const CLONE_CLEAR_SIGHAND: usize = 1 << 32;
 
@@ -105,8 +105,10 @@ pub fn perform(call: &Syscall, registers: &mut Registers) -> Verdict {
     let Some(request) = Request::of(call) else {
         return Verdict::Native;
     };
-    if request.flags & CLONE_CLEAR_SIGHAND != 0 {
-        // The child could not survive a watched store. libc then uses `clone`.
+    let is_unreadable = request.extended.is_some()
+        && table::hides(&(call.args[0]..call.args[0] + size_of::<CloneArgs>()));
+    if request.flags & CLONE_CLEAR_SIGHAND != 0 || is_unreadable {
+        // The child could not survive a watched store, or the kernel could not read the request. libc then uses `clone`.
         return Verdict::Returned(Errno(libc::ENOSYS).negated());
     }
     request.clear_the_way();
@@ -117,6 +119,9 @@ pub fn perform(call: &Syscall, registers: &mut Registers) -> Verdict {
         }
         result.into()
     } else if request.has(libc::CLONE_SETTLS) {
+        if trace::is_any_running() {
+            state::lock().pass_traces_on(request.thread_pointer);
+        }
         Verdict::Native
     } else if request.has(libc::CLONE_VFORK) {
         let local = local::get();
@@ -188,6 +193,9 @@ pub fn become_child(state: &mut State) {
     thread::after_fork();
     state.recorder.become_child();
     state.watches.variables.reseed();
+    state.watches.matches.clear();
+    steer::server::forget();
+    state.rearm_locals();
 }
 
 thread_local! {

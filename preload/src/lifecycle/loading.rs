@@ -9,7 +9,8 @@ use crate::hooks;
 use crate::modules::{self, Module};
 use crate::runtime::lock::ForkResetLock;
 use crate::state::{self, State};
-use crate::watch::specs::{self, File};
+use crate::watch::local_sites;
+use crate::watch::specs::{self, File, Numbered};
 
 /// The loader's count of changes when it was last asked.
 static SEEN: ForkResetLock<u64> = ForkResetLock::new();
@@ -67,8 +68,36 @@ fn exchange(state: &mut State, mut loaded: Vec<Module>) -> Vec<Module> {
 
 fn take_in(module: &Module) {
     let file: File = LazyCell::new(Box::new(|| module.open()));
-    specs::watch_globals(module, &file);
+    let specs = state::lock().specs.current();
+    watch_in(module, &file, &specs, true);
     hooks::install_in(module, &file);
+}
+
+/// For specs that come while the program runs. Returns whether any has matched.
+pub fn apply(modules: &[Module], specs: &[Numbered]) -> bool {
+    let modules = modules
+        .iter()
+        .filter(|module| !module.is_own() && !module.is_vdso());
+    modules
+        .filter(|module| {
+            watch_in(
+                module,
+                &LazyCell::new(Box::new(|| module.open())),
+                specs,
+                false,
+            )
+        })
+        .count()
+        > 0
+}
+
+fn watch_in(module: &Module, file: &File, specs: &[Numbered], is_new: bool) -> bool {
+    let has_globals = specs::watch_globals(module, file, specs, is_new);
+    let has_sites = hooks::alloc::take_in(module, file, specs, is_new);
+    let locals = specs
+        .iter()
+        .filter(|(index, spec)| local_sites::take_in(module, file, *index, spec));
+    (locals.count() > 0) | has_globals | has_sites
 }
 
 /// Forgets the modules that lay in these pages.
@@ -86,5 +115,10 @@ pub fn forget_unmapped(state: &mut State, pages: &Range<usize>) {
     for range in gone {
         state.recorder.remove_module(range.start);
         state.heap_sites.forget(&range);
+        state
+            .watches
+            .locals
+            .sites
+            .retain(|site| !range.contains(&site.known_at));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::{activation, exit, fork, loading};
 use crate::runtime::{local, own_thread, process, shelter, sys};
 use crate::settings::{self, Settings};
-use crate::{modules, state};
+use crate::{modules, state, steer};
 
 static HAS_BEGUN: AtomicBool = AtomicBool::new(false);
 
@@ -71,6 +71,7 @@ fn start() {
     if let Some(libc) = modules.iter().find(|module| module.is_libc()) {
         activation::follow_exec(libc);
     }
+    steer::summons::listen();
     fork::register();
     exit::register();
     loading::refresh();

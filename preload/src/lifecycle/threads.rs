@@ -2,14 +2,19 @@
 
 use crate::recorder::collector::{self, Stop};
 use crate::runtime::{own_thread, process, sys};
+use crate::steer::server;
 use crate::watch::keeper;
 use crate::{settings, state};
 
 pub fn own_ids() -> Vec<u32> {
-    [collector::thread_id(), keeper::thread_id()]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        collector::thread_id(),
+        keeper::thread_id(),
+        server::thread_id(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 fn has_own() -> bool {
@@ -19,6 +24,7 @@ fn has_own() -> bool {
 /// Runs a call that the kernel refuses to a process with several threads. Ours start again when needed.
 pub fn alone<R>(call: impl FnOnce() -> R) -> R {
     let _state = has_own().then(|| {
+        server::stop();
         let mut state = state::lock();
         state.recorder.flush(Stop::Pause);
         state.watches.pages.pause_engine();
@@ -52,6 +58,7 @@ pub fn open_log_while_privileged() {
 /// After a change of user or group, which libc applies only to the threads that it knows.
 pub fn share_credentials() {
     if has_own() {
+        server::stop();
         let _state = state::lock();
         collector::share_credentials();
         keeper::share_credentials();

@@ -3,6 +3,7 @@
 mod clock;
 pub mod collector;
 pub mod container;
+pub mod origin;
 mod stacks;
 mod trails;
 
@@ -22,11 +23,14 @@ pub use trails::{Trail, Trails};
 
 use crate::modules::Module;
 use crate::runtime::{local, process, shelter, sys};
+use crate::watch::table;
 use crate::watch::windows::{self, RecorderParts};
 use crate::{settings, state};
 
 /// Past this many different diagnostics, each code is reported only once more.
 const MOST_DIAGNOSTICS: usize = 1000;
+
+const MOST_REMARKS: usize = 8;
 
 enum Ring {
     Unopened,
@@ -48,6 +52,8 @@ pub struct Recorder {
     announced: usize,
     stacks: Option<Box<Stacks>>,
     reported: FxHashSet<u64>,
+    /// What our own threads have diagnosed, for the reply to `memwatch ctl`.
+    remarks: Vec<String>,
     message: Vec<u8>,
     scrubber: Option<Scrubber>,
     collector: collector::Minder,
@@ -96,6 +102,7 @@ impl Recorder {
             announced: 0,
             stacks: None,
             reported: FxHashSet::with_hasher(FxBuildHasher),
+            remarks: Vec::new(),
             message: Vec::new(),
             scrubber: None,
             collector: collector::Minder::new(),
@@ -169,6 +176,7 @@ impl Recorder {
     #[inline]
     pub fn parts(&mut self) -> Option<RecorderParts> {
         (self.announced == self.modules.len() && !self.has_dropped).then_some(())?;
+        (!origin::has_source() && !table::hides_pages()).then_some(())?;
         let trails = match settings::options().stack_depth {
             0 => std::ptr::null(),
             _ => self.stacks().trails(),
@@ -211,14 +219,26 @@ impl Recorder {
 
     pub fn diagnose(&mut self, code: &str, message: impl Into<String>) {
         let message = message.into();
+        if local::get().is_own_thread.get() && self.remarks.len() < MOST_REMARKS {
+            self.remarks.push(message.clone());
+        }
         let is_crowded = self.reported.len() >= MOST_DIAGNOSTICS;
         let detail = if is_crowded { "" } else { &message };
         if self.reported.insert(FxBuildHasher.hash_one((code, detail))) {
-            self.emit(Body::Diagnostic {
-                code: code.into(),
-                message,
-            });
+            self.report(code, message);
         }
+    }
+
+    /// A diagnostic that is logged each time.
+    pub fn report(&mut self, code: &str, message: String) {
+        self.emit(Body::Diagnostic {
+            code: code.into(),
+            message,
+        });
+    }
+
+    pub fn take_remarks(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.remarks)
     }
 
     #[inline]

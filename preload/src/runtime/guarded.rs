@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::sys::{self, PAGE};
 use crate::signals;
+use crate::watch::table;
 
 global_asm!(
     r#"
@@ -93,8 +94,36 @@ pub fn can_read(range: &Range<usize>) -> bool {
 pub fn read(address: usize, into: &mut [u8]) -> Result<(), Fault> {
     let range = address..address.saturating_add(into.len());
     outcome(into.is_empty() || signals::are_ours() || kernel_can_read(&range))?;
+    if table::hides_pages() {
+        return read_through_aliases(range, into);
+    }
+    copy(address, into)
+}
+
+fn copy(address: usize, into: &mut [u8]) -> Result<(), Fault> {
     // SAFETY: `into` is writable, and a fault on the source is caught or was ruled out.
     outcome(unsafe { memwatch_guarded_copy(into.as_mut_ptr() as usize, address, into.len()) })
+}
+
+#[cold]
+fn read_through_aliases(range: Range<usize>, into: &mut [u8]) -> Result<(), Fault> {
+    outcome(range.len() == into.len())?;
+    table::pieces(range.clone()).try_for_each(|piece| {
+        let into = &mut into[piece.start - range.start..piece.end - range.start];
+        let source = || {
+            table::entry(piece.start)
+                .filter(|entry| entry.has(table::HIDDEN) && entry.is_readable())
+                .map_or(piece.start, |entry| entry.alias(piece.start))
+        };
+        // Without the lock, the page can be hidden or given back meanwhile.
+        loop {
+            let (from, releases) = (source(), table::releases());
+            let copied = copy(from, into);
+            if from == source() && (copied.is_ok() || releases == table::releases()) {
+                return copied;
+            }
+        }
+    })
 }
 
 /// Reads up to the first page that is not there, and returns how many bytes that gave.
@@ -168,6 +197,9 @@ pub fn read_string(address: usize, limit: usize) -> Result<Vec<u8>, Fault> {
 /// Signals are ours, or the word is known to be readable.
 #[inline]
 pub unsafe fn load(address: usize) -> Result<u64, Fault> {
+    if table::hides_pages() {
+        return read_value(address);
+    }
     // SAFETY: the caller's promise.
     let loaded = unsafe { memwatch_guarded_load(address) };
     outcome(loaded.succeeded != 0).map(|()| loaded.value)

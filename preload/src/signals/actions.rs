@@ -34,6 +34,16 @@ impl Action {
         mask: 0,
     };
 
+    pub fn with_all_blocked(handler: usize) -> Self {
+        let flags = SA_RESTORER | (libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART) as u64;
+        Self {
+            handler,
+            flags,
+            restorer: deliver::plain_restorer(),
+            mask: !RESERVED,
+        }
+    }
+
     pub fn has(&self, flag: c_int) -> bool {
         self.flags & u64::from(flag as u32) != 0
     }
@@ -103,6 +113,17 @@ pub fn wrap_all() {
             let _ = exchange_in_kernel(signal, Some(&action.for_kernel(signal)));
         }
     }
+}
+
+/// The signals that would reach a handler, apart from the reserved ones.
+pub fn handled() -> u64 {
+    let is_handled =
+        |&signal: &c_int| exchange_in_kernel(signal, None).is_ok_and(|action| action.is_handler());
+    (1..=SIGNALS as c_int)
+        .filter(is_handled)
+        .map(bit)
+        .sum::<u64>()
+        & !RESERVED
 }
 
 /// `sigaction`, as the program sees it.

@@ -2,6 +2,7 @@
 
 use libc::c_int;
 
+use super::notice::Notice;
 use super::{RESERVED, bit};
 use crate::runtime::sys;
 use crate::x86::registers::Registers;
@@ -40,7 +41,7 @@ impl Info {
 
     /// Whether the interrupted instruction raised it.
     pub fn is_fault(&self) -> bool {
-        self.code > 0 && bit(self.signal) & RESERVED != 0
+        self.code > 0 && bit(self.signal) & RESERVED != 0 && Notice::of(self).is_none()
     }
 
     pub fn address(&self) -> usize {
@@ -118,6 +119,12 @@ impl Context {
         const PAGE_FAULT: usize = 14;
         const WRITE: usize = 2;
         self.register(libc::REG_TRAPNO) == PAGE_FAULT && self.register(libc::REG_ERR) & WRITE != 0
+    }
+
+    /// For a fault: whether it was a page fault of a read of data.
+    pub fn is_load_fault(&self) -> bool {
+        const WRITE_OR_FETCH: usize = 2 | 16;
+        self.register(libc::REG_TRAPNO) == 14 && self.register(libc::REG_ERR) & WRITE_OR_FETCH == 0
     }
 
     /// Makes it look as if `info`'s page fault had been a store's.

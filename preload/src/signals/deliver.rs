@@ -12,7 +12,8 @@ use crate::lifecycle::exit;
 use crate::recorder::Place;
 use crate::runtime::local::{self, Local};
 use crate::runtime::{guarded, sys, thread};
-use crate::watch::memory;
+use crate::steer::{debugger, pause};
+use crate::watch::{memory, table};
 use crate::x86::registers::{DIRECTION_FLAG, RAX, RDI, RDX, RSI, RSP, TRAP_FLAG};
 use crate::x86::vectors::SignalFrame;
 use crate::x86::{RED_ZONE, gate};
@@ -117,7 +118,10 @@ pub fn waiting(context: &mut Context, handler_sp: usize) {
     let local = local::get();
     let signals = &local.signals;
     local.pending.set(0);
-    local.lent_to_vfork_child();
+    if !local.lent_to_vfork_child() && signals.must_park.take() {
+        leave_our_code(context);
+        pause::park(context);
+    }
     let mut temporary = signals
         .has_temporary_mask
         .take()
@@ -147,6 +151,7 @@ pub fn waiting(context: &mut Context, handler_sp: usize) {
 pub fn fault(info: &Info, context: &mut Context, handler_sp: usize) {
     let local = local::get();
     local.lent_to_vfork_child();
+    debugger::memwatch_program_fault(info.signal);
     let is_refused = || actions::ACTIONS.lock()[info.signal as usize - 1].handler == libc::SIG_IGN;
     if local.blocked.get() & bit(info.signal) != 0 || is_refused() {
         leave_our_code(context);
@@ -250,6 +255,10 @@ fn push_frame(
         // SAFETY: the frame outlives this call.
         false => unsafe { SignalFrame::of(&context.machine) }.bytes(),
     };
+    // The kernel reads the frame when the handler returns.
+    while table::hides(&(top.checked_sub(vectors.len() + size_of::<Frame>() + 128)?..top)) {
+        top = sys::page_down(top - 1);
+    }
     let vectors_at = top.checked_sub(vectors.len())? & !63;
     let address = (vectors_at.checked_sub(size_of::<Frame>())? & !15).checked_sub(8)?;
     if (is_entering || is_nested) && address <= stack.ss_sp as usize {

@@ -7,7 +7,7 @@ use crate::code::CODE;
 use crate::runtime::local::{self, Local};
 use crate::runtime::{guarded, shelter, sys, thread};
 use crate::watch::replay::{self, Outcome};
-use crate::watch::{plan, step, table};
+use crate::watch::{loads, locals, plan, step, table};
 use crate::x86::registers::TRAP_FLAG;
 use crate::x86::vectors::{SignalFrame, Vectors};
 use crate::x86::{copy, gate, lane};
@@ -44,8 +44,14 @@ pub fn on_fault(info: &Info, context: &mut Context, was_busy: bool) -> Option<In
         return None;
     }
     let is_store = context.is_store_fault() && info.code != libc::SI_KERNEL;
+    let is_load = table::hides_pages()
+        && info.signal == libc::SIGSEGV
+        && context.is_load_fault()
+        && info.code != libc::SI_KERNEL;
     let fault = if is_store && table::entry(info.address()).is_some() {
-        on_store(info.address(), context, true)
+        on_access(info.address(), context, Access::Store)
+    } else if is_load && loads::is_ours(info.address()) {
+        on_access(info.address(), context, Access::Load)
     } else if info.signal == libc::SIGSEGV
         && info.code == libc::SI_KERNEL
         && pass_trap(context, was_busy)
@@ -53,7 +59,7 @@ pub fn on_fault(info: &Info, context: &mut Context, was_busy: bool) -> Option<In
         None
     } else {
         // The page may have been released since the fault.
-        Some(*info).filter(|_| !(is_store && is_first_try_since_release()))
+        Some(*info).filter(|_| !((is_store || is_load) && is_first_try_since_release()))
     };
     if fault.is_some() {
         end_step(context);
@@ -63,7 +69,7 @@ pub fn on_fault(info: &Info, context: &mut Context, was_busy: bool) -> Option<In
 
 /// As [`on_fault`], for a store that userfaultfd has stopped.
 pub fn on_notice(address: usize, context: &mut Context) -> Option<Info> {
-    on_store(address, context, false)
+    on_access(address, context, Access::StoreOrNone)
 }
 
 fn is_first_try_since_release() -> bool {
@@ -90,13 +96,24 @@ fn pass_trap(context: &mut Context, was_busy: bool) -> bool {
         let Some(target) = CODE.lock().target_of_trap(ip) else {
             return false;
         };
+        if !was_busy && CODE.lock().is_probe(ip) {
+            locals::on_probe(&context.registers());
+        }
         context.set_ip(target);
     }
     true
 }
 
-/// Unless `is_certain`, the thread may have moved on since it stored at `address`.
-fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<Info> {
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Store,
+    /// The thread may have moved on since it stored.
+    StoreOrNone,
+    Load,
+}
+
+fn on_access(address: usize, context: &mut Context, access: Access) -> Option<Info> {
+    let (is_certain, is_store) = (access != Access::StoreOrNone, access != Access::Load);
     if !plan::can_make() {
         return is_certain.then(|| Info::denied(address));
     }
@@ -104,21 +121,32 @@ fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<I
     let found = plan::at(registers.ip)?;
     registers.ip = found.address;
     // SAFETY: the frame outlives this call.
-    let vectors = Vectors::Frame(unsafe { SignalFrame::of(&context.machine) });
-    let fault = match replay::recorded(&found.plan, &mut registers, vectors, None) {
+    let frame = unsafe { SignalFrame::of(&context.machine) };
+    let read = (is_certain && table::hides(&(address..address + 1))
+        || table::hides_pages() && loads::may_read_hidden(&found.plan, &registers))
+    .then(|| loads::recorded(&found.plan, &plan::reading(&found), &mut registers, frame));
+    let outcome = read.flatten().unwrap_or_else(|| {
+        replay::recorded(&found.plan, &mut registers, Vectors::Frame(frame), None)
+    });
+    let fault = match outcome {
         Outcome::Done => {
             registers.write_to(&mut context.machine);
             end_step(context);
-            plan::after_fault(&found, address);
+            if is_store {
+                plan::after_fault(&found, address);
+            }
             return None;
         }
         Outcome::Fault(fault) => fault,
         Outcome::Unwatched if !is_certain || table::entry(address).is_none() => return None,
         Outcome::Unwatched | Outcome::Unsupported => {
-            match step::begin(address, found.address, context.mask) {
+            match step::begin(address, found.address, context.mask, is_store) {
                 Err(fault) => fault,
                 Ok(is_stepping) => {
                     if is_stepping {
+                        for other in loads::gathered(&found, &registers, frame) {
+                            let _ = step::begin(other, found.address, context.mask, false);
+                        }
                         context.mask |= !RESERVED;
                         context.edit(|registers| registers.flags |= TRAP_FLAG);
                     }
@@ -127,7 +155,7 @@ fn on_store(address: usize, context: &mut Context, is_certain: bool) -> Option<I
             }
         }
     };
-    if fault.address() != 0 {
+    if fault.address() != 0 && is_store {
         context.describe_store_fault(&fault);
     }
     Some(fault)

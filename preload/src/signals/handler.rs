@@ -10,7 +10,8 @@ use super::{RESERVED, bit, deliver, equip_thread, faults, roll_call};
 use crate::code::CODE;
 use crate::runtime::local::{self, Local};
 use crate::runtime::{process, shelter, sys, thread};
-use crate::watch::keeper;
+use crate::steer::{pause, summons};
+use crate::watch::{keeper, locals};
 use crate::x86::gate;
 
 pub fn entry() -> usize {
@@ -83,6 +84,20 @@ fn sort_out(local: &Local, info: &Info, context: &mut Context, was_busy: bool, h
             local.signals.was_nudged.set(true);
             return roll_call::answer(context, call, was_busy);
         }
+        Some(Notice::Summons(call)) => {
+            local.signals.was_nudged.set(true);
+            return summons::answer(context, call);
+        }
+        Some(Notice::Pause(call)) => {
+            local.signals.was_nudged.set(true);
+            pause::park_soon();
+            return match was_busy {
+                true => context.edit(gate::call_off_syscall),
+                false => context.edit(|registers| roll_call::restart_call(registers, call)),
+            };
+        }
+        Some(Notice::Breakpoint) if info.code < 0 => return,
+        Some(Notice::Breakpoint) => return locals::on_breakpoint(&context.registers(), was_busy),
         None if info.is_fault() => faults::on_fault(info, context, was_busy),
         None => return put_aside(local, info, context),
     };

@@ -16,7 +16,7 @@ pub mod roll_call;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-pub use context::Info;
+pub use context::{Context, Info};
 pub use deliver::interrupted_place;
 use libc::c_int;
 
@@ -56,6 +56,15 @@ pub struct ThreadSignals {
     has_temporary_mask: Cell<bool>,
     /// A signal of ours may have interrupted the current system call.
     pub was_nudged: Cell<bool>,
+    /// The program is paused, or this thread is to pause it.
+    pub must_park: Cell<bool>,
+}
+
+/// Whether a signal for the program has come to the calling thread, and can be delivered.
+pub fn one_waits() -> bool {
+    let local = local::get();
+    local.signal_waits()
+        && (local.signals.stashed.get().signal != 0 || local.held.get() & !local.blocked.get() != 0)
 }
 
 /// Routes all signals through our handler.

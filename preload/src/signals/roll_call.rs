@@ -10,9 +10,10 @@ use super::RESERVED;
 use super::context::Context;
 use super::notice::Notice;
 use crate::code::CODE;
-use crate::runtime::{guarded, local, process, sys};
-use crate::x86::registers::RAX;
-use crate::x86::syscall_sites::SYSCALL_LEN;
+use crate::code::site::Kind;
+use crate::runtime::{local, process, sys};
+use crate::x86::registers::{RAX, Registers};
+use crate::x86::syscall_sites::{SETUP_LEN, SYSCALL_LEN};
 
 /// libc keeps it for itself, and lets no program block it.
 pub const SIGNAL: libc::c_int = 33;
@@ -57,10 +58,7 @@ fn call_all(own: &[u32]) -> Option<()> {
     loop {
         // Counted before the listing, which then has every thread that these have started.
         let answers = ANSWERS.load(Ordering::Acquire) as usize;
-        let entries = std::fs::read_dir("/proc/self/task").ok()?;
-        let tids: Vec<u32> = entries
-            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-            .collect();
+        let tids = threads()?;
         called.retain(|tid| tids.contains(tid));
         for tid in tids {
             if !called.contains(&tid) && !passed_over.contains(&tid) {
@@ -81,14 +79,24 @@ fn call_all(own: &[u32]) -> Option<()> {
     }
 }
 
+/// Uses libc.
+pub fn threads() -> Option<Vec<u32>> {
+    let entries = std::fs::read_dir("/proc/self/task").ok()?;
+    Some(
+        entries
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+            .collect(),
+    )
+}
+
 /// A main thread that has ended is still listed, and so are the kernel's workers for io_uring.
-fn takes_signals(tid: u32) -> bool {
+pub fn takes_signals(tid: u32) -> bool {
     let starts =
         |field, start| sys::status_field(tid, field).is_none_or(|value| value.starts_with(start));
     !starts("State", "Z") && !starts("Name", "iou-")
 }
 
-fn waiting_call(tid: u32) -> usize {
+pub fn waiting_call(tid: u32) -> usize {
     let text = sys::read_file(&format!("/proc/self/task/{tid}/syscall")).unwrap_or_default();
     let number = String::from_utf8_lossy(&text)
         .split(' ')
@@ -113,26 +121,34 @@ pub(super) fn answer(context: &mut Context, waiting_call: usize, was_busy: bool)
     while IS_HELD.load(Ordering::Acquire) != 0 {
         sys::futex_wait(&IS_HELD, 1, None);
     }
-    context.edit(|registers| {
-        let call = registers.ip.wrapping_sub(SYSCALL_LEN);
-        let code = CODE.lock();
-        let setup = |call: usize| {
-            let site = code.site_at(call.wrapping_sub(crate::x86::syscall_sites::SETUP_LEN));
-            site.filter(|site| !site.is_store() && site.range.end == call + SYSCALL_LEN)
-        };
-        let is_call = || {
-            guarded::read_value(call) == Ok([0x0fu8, 0x05])
-                || code.site_at(call).is_some_and(|site| !site.is_store())
-        };
-        if registers.general[RAX] as isize == -libc::EINTR as isize && is_call() {
-            if waiting_call != NO_CALL {
-                (registers.general[RAX], registers.ip) = (waiting_call, call);
-            } else if setup(call).is_some() {
-                registers.ip = call;
+    context.edit(|registers| restart_call(registers, waiting_call));
+}
+
+/// Undoes the EINTR that a signal of ours has caused, for a thread that is not in the gate.
+pub fn restart_call(registers: &mut Registers, waiting_call: usize) {
+    if crate::modules::own_range().contains(&registers.ip) {
+        return;
+    }
+    let call = registers.ip.wrapping_sub(SYSCALL_LEN);
+    let code = CODE.lock();
+    let before = code.original_bytes(call.wrapping_sub(SETUP_LEN)..registers.ip);
+    if registers.general[RAX] as isize == -libc::EINTR as isize {
+        match before[..] {
+            [0xb8, low, high, 0, 0, 0x0f, 0x05] => {
+                (registers.general[RAX], registers.ip) =
+                    (u16::from_le_bytes([low, high]).into(), call)
             }
+            [.., 0x0f, 0x05] if waiting_call != NO_CALL => {
+                (registers.general[RAX], registers.ip) = (waiting_call, call)
+            }
+            _ => {}
         }
-        if let Some(site) = setup(registers.ip) {
-            registers.ip = site.range.start;
-        }
-    });
+    }
+    // The call may have been diverted since, by a jump in the place of the instruction before it.
+    let setup = code.site_at(registers.ip.wrapping_sub(SETUP_LEN));
+    if let Some(site) = setup.filter(|site| {
+        matches!(site.kind, Kind::Syscall) && site.range.end == registers.ip + SYSCALL_LEN
+    }) {
+        registers.ip = site.range.start;
+    }
 }

@@ -115,6 +115,33 @@ pub fn remap(call: &Syscall) -> Verdict {
     Verdict::Returned(result)
 }
 
+pub fn remap_in_trace(call: &Syscall) -> Verdict {
+    let [start, len, new_len, ..] = call.args;
+    let result = match remap(call) {
+        Verdict::Returned(result) => result,
+        _ => make(call),
+    };
+    if let Ok(address) = sys::checked(result) {
+        let gone = pages(start, len).filter(|_| call.number != SYS_mmap);
+        let made = pages(
+            address,
+            if call.number == SYS_mremap {
+                new_len
+            } else {
+                len
+            },
+        )
+        .filter(|_| call.number != SYS_munmap);
+        for trace in state::lock().own_traces() {
+            gone.iter()
+                .for_each(|gone| trace.mappings.unmap(gone.clone()));
+            made.iter()
+                .for_each(|made| trace.mappings.map(made.clone()));
+        }
+    }
+    Verdict::Returned(result)
+}
+
 /// `mremap` takes one mapping only, and pages that were watched once stay a mapping of their own.
 fn remap_by_copy(call: &Syscall) -> Option<isize> {
     let [start, len, new_len, flags, target, _] = call.args;

@@ -2,6 +2,7 @@
 
 mod bounce;
 mod in_flight;
+mod inputs;
 mod mappings;
 mod rules;
 mod signals;
@@ -16,7 +17,8 @@ use crate::code::site::Site;
 use crate::lifecycle::{exec, exit, fork, threads};
 use crate::recorder::{self, Place};
 use crate::runtime::local;
-use crate::watch::Cause;
+use crate::trace;
+use crate::watch::{Cause, locals, table};
 use crate::x86::gate;
 use crate::x86::registers::{R11, RAX, RCX, Registers};
 
@@ -48,12 +50,21 @@ impl Syscall {
     /// `None` means that it is to start over.
     #[inline]
     pub fn make(&self) -> Option<isize> {
+        if table::hides_pages() {
+            inputs::make(self)
+        } else {
+            self.make_plainly()
+        }
+    }
+
+    #[inline]
+    fn make_plainly(&self) -> Option<isize> {
         let local = local::get();
         local.signals.was_nudged.set(false);
         // SAFETY: it is the program's own call, perhaps with buffers of ours in the place of its own.
         let result = unsafe { gate::syscall(self.number as usize, &self.args) }?;
         let is_our_doing = result == -libc::EINTR as isize
-            && !local.signal_waits()
+            && !crate::signals::one_waits()
             && local.signals.was_nudged.get();
         (!is_our_doing).then_some(result)
     }
@@ -77,6 +88,7 @@ pub fn perform(site: &Site, registers: &mut Registers) {
     };
     match dispatch(&call, registers) {
         Verdict::Returned(result) => {
+            locals::after_syscall(&mut call.cause());
             registers.ip = site.range.end;
             registers.general[RAX] = result as usize;
             (registers.general[RCX], registers.general[R11]) = (registers.ip, registers.flags);
@@ -103,6 +115,9 @@ fn dispatch(call: &Syscall, registers: &mut Registers) -> Verdict {
         SYS_ppoll => signals::under_mask(call, 3, stores::perform).into(),
         SYS_epoll_pwait | SYS_epoll_pwait2 => signals::under_mask(call, 4, stores::perform).into(),
         SYS_pselect6 => signals::pselect(call).into(),
+        SYS_mmap | SYS_munmap | SYS_mremap if trace::is_any_running() => {
+            mappings::remap_in_trace(call)
+        }
         SYS_mmap | SYS_munmap | SYS_mremap | SYS_brk => mappings::remap(call),
         SYS_mprotect | SYS_pkey_mprotect => mappings::protect(call),
         SYS_madvise => mappings::advise(call),
@@ -111,7 +126,16 @@ fn dispatch(call: &Syscall, registers: &mut Registers) -> Verdict {
             recorder::diagnose("async_io", message);
             stores::perform(call).into()
         }
-        _ if rules::of(call.number, &call.args) == rules::Rule::StoresNothing => Verdict::Native,
+        SYS_arch_prctl | SYS_rt_sigreturn
+            if rules::of(call.number, &call.args) == rules::Rule::StoresNothing =>
+        {
+            Verdict::Native
+        }
+        _ if !table::hides_pages()
+            && rules::of(call.number, &call.args) == rules::Rule::StoresNothing =>
+        {
+            Verdict::Native
+        }
         _ => stores::perform(call).into(),
     }
 }

@@ -1,4 +1,4 @@
-//! Where each system call stores. Pure functions.
+//! Where each system call stores.
 
 #![allow(non_upper_case_globals, reason = "they are libc's names")]
 
@@ -49,6 +49,7 @@ const TIMER: usize = 32;
 /// Whether the call must come through the gate.
 pub fn matters(number: u32) -> bool {
     !never_stores(number.into())
+        || crate::watch::table::hides_pages() && c_long::from(number) != SYS_rt_sigreturn
 }
 
 #[rustfmt::skip]

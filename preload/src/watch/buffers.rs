@@ -52,6 +52,7 @@ impl Buffer {
             size: bytes.len(),
             alignment: 1,
             contents: bytes,
+            type_source: None,
             tuning: Tuning::of_process(),
         };
         let buffer = Self::of(state.allocate(order, place)?);

@@ -18,6 +18,8 @@ use crate::settings;
 pub struct Engine {
     /// Pages that are writable for a while. The ranges may overlap.
     open: Vec<Range<usize>>,
+    /// Hidden pages that are readable for a while.
+    shown: Vec<Range<usize>>,
     /// Regions are to be armed when one is next written.
     is_arming_due: bool,
     has_failed: bool,
@@ -29,6 +31,7 @@ impl Engine {
     pub const fn new() -> Self {
         Self {
             open: Vec::new(),
+            shown: Vec::new(),
             is_arming_due: false,
             has_failed: false,
             failure: None,
@@ -71,6 +74,13 @@ impl Pages {
         self.engine.failure.take()
     }
 
+    pub fn is_armed_at(&self, address: usize) -> bool {
+        self.regions
+            .range(..=address)
+            .next_back()
+            .is_some_and(|(_, region)| region.is_armed)
+    }
+
     /// Leaves the region around `address` to `mprotect`, whose faults need no second thread.
     pub fn disarm_around(&mut self, address: usize) {
         let region = self
@@ -102,6 +112,7 @@ impl Pages {
     pub(super) fn forget_engine(&mut self) {
         keeper::forget();
         self.engine.open.clear();
+        self.engine.shown.clear();
         self.disarm();
     }
 
@@ -115,10 +126,17 @@ impl Pages {
     /// Gives the watched pages in `range` the protection that they should have.
     pub(super) fn enforce(&self, range: &Range<usize>) -> Result<(), Errno> {
         for region in self.regions_in(range) {
-            for (run, (protection, is_open)) in runs(&region.range, |page, entry| {
-                (entry.protection(), self.is_open(page))
+            for (run, (protection, is_open, is_hidden)) in runs(&region.range, |page, entry| {
+                let is_shown = || self.engine.shown.iter().any(|shown| shown.contains(&page));
+                (
+                    entry.protection(),
+                    self.is_open(page),
+                    entry.has(table::HIDDEN) && !is_shown(),
+                )
             }) {
-                let protection = if is_open || region.is_armed {
+                let protection = if is_hidden && !is_open {
+                    libc::PROT_NONE
+                } else if is_open || region.is_armed {
                     protection
                 } else {
                     without_write(protection)
@@ -135,6 +153,31 @@ impl Pages {
 
     fn is_open(&self, page: usize) -> bool {
         self.engine.open.iter().any(|open| open.contains(&page))
+    }
+
+    /// Code stays readable, or it could not run.
+    pub fn set_hidden(&mut self, pages: &Range<usize>, is_hidden: bool) {
+        for (page, entry) in table::pages_in(pages) {
+            let is_code = entry.protection() & libc::PROT_EXEC != 0;
+            table::set(
+                page,
+                Some(entry.with_flag(table::HIDDEN, is_hidden && !is_code)),
+            );
+        }
+        let _ = self.enforce(pages);
+    }
+
+    /// Lets reads through unseen until [`Pages::stop_showing`].
+    pub fn show(&mut self, pages: &Range<usize>) {
+        self.engine.shown.push(pages.clone());
+        let _ = self.enforce(pages);
+    }
+
+    pub fn stop_showing(&mut self, pages: &Range<usize>) {
+        if let Some(index) = self.engine.shown.iter().position(|shown| shown == pages) {
+            self.engine.shown.swap_remove(index);
+        }
+        let _ = self.enforce(pages);
     }
 
     /// Lets stores through unseen until [`Pages::close`], after which the caller must compare.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use memwatch_core::ring::record::{Body, VariableKey, WatchKind};
+use memwatch_core::ring::record::{Body, TypeSource, VariableKey, WatchKind};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::arena::{Arena, Slot};
@@ -48,6 +48,7 @@ pub struct Order<'a> {
     /// Its first bytes. The rest are zeros.
     pub contents: &'a [u8],
     pub tuning: Tuning,
+    pub type_source: Option<TypeSource>,
 }
 
 /// What an address is to the allocator.
@@ -119,7 +120,7 @@ impl State {
             start..start + order.size,
             order.tuning,
         );
-        variable.reach = slot.reach();
+        (variable.reach, variable.type_source) = (slot.reach(), order.type_source);
         let key = self.watch(variable, Some(place))?;
         self.watches.blocks.by_address.insert(
             start,

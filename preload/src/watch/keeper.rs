@@ -17,8 +17,9 @@ use super::{Cause, table};
 use crate::runtime::own_thread::OwnThread;
 use crate::runtime::sys::{self, Errno, PAGE};
 use crate::runtime::{process, shelter};
-use crate::signals::bit;
 use crate::signals::notice::Notice;
+use crate::signals::{bit, roll_call};
+use crate::steer::debugger;
 use crate::{settings, state};
 
 /// libc's own signal for cancellation, which nothing else sends to a thread that libc does not know.
@@ -108,6 +109,13 @@ struct Keeper {
     faults: FxHashMap<u32, (usize, Instant)>,
     /// Writers that have been found to block our signal.
     deaf: Vec<u32>,
+    /// Whether the process is traced, and when that was looked up.
+    tracing: (bool, Option<Instant>),
+}
+
+fn has_signal(tid: u32, field: &str, signal: libc::c_int) -> bool {
+    let mask = sys::status_field(tid, field).and_then(|mask| u64::from_str_radix(&mask, 16).ok());
+    mask.is_some_and(|mask| mask & bit(signal) != 0)
 }
 
 fn serve() {
@@ -149,6 +157,7 @@ fn serve() {
         uffd,
         faults: FxHashMap::default(),
         deaf: Vec::new(),
+        tracing: (false, None),
     };
     let mut last_check = Instant::now();
     while keeper.answer() {
@@ -219,6 +228,18 @@ impl Keeper {
         }
     }
 
+    /// gdb stops at SIGSEGV, and passes libc's own signals on in silence.
+    fn signal_for(&mut self, tid: u32) -> libc::c_int {
+        let (was_traced, since) = self.tracing;
+        if was_traced || since.is_none_or(|since| since.elapsed() >= PATIENCE) {
+            self.tracing = (debugger::is_traced(), Some(Instant::now()));
+        }
+        match self.tracing.0 && !has_signal(tid, "SigBlk", roll_call::SIGNAL) {
+            true => roll_call::SIGNAL,
+            false => libc::SIGSEGV,
+        }
+    }
+
     fn notify_writer(&mut self) {
         IS_SENDING.store(true, SeqCst);
         if let Ok(Some(Event::Pagefault {
@@ -226,7 +247,7 @@ impl Keeper {
         })) = self.uffd.read_event()
         {
             let (address, tid) = (addr as usize, thread_id.as_raw() as u32);
-            let _ = Notice::Fault(address).send(tid);
+            let _ = Notice::Fault(address).send_as(self.signal_for(tid), tid);
             self.faults.insert(tid, (address, Instant::now()));
         }
         IS_SENDING.store(false, SeqCst);
@@ -244,12 +265,10 @@ impl Keeper {
             .collect();
         for (tid, address) in due {
             self.deaf.retain(|&deaf| deaf != tid);
-            let has_signal = |field| {
-                let mask = sys::status_field(tid, field)
-                    .and_then(|mask| u64::from_str_radix(&mask, 16).ok());
-                mask.is_some_and(|mask| mask & bit(libc::SIGSEGV) != 0)
-            };
-            if has_signal("SigBlk") && has_signal("SigPnd") {
+            if ["SigBlk", "SigPnd"]
+                .iter()
+                .all(|field| has_signal(tid, field, libc::SIGSEGV))
+            {
                 self.deaf.push(tid);
                 // The lock's holder may be waiting for this thread.
                 if self.let_through(tid, address).is_none() {

@@ -6,20 +6,21 @@ use memwatch_core::checksum::{self, WORD};
 use memwatch_core::ring::record::{NO_STACK, StackKey, VariableKey};
 use memwatch_core::ring::write_record::{Anomaly, DeltaHeader, Via, WriteHeader};
 
-use super::variable::Variable;
+use super::variable::{Audience, Variable};
 use super::{memory, table};
 use crate::recorder::{Place, Recorder};
 use crate::runtime::local;
 use crate::runtime::sys::{self, PAGE};
 use crate::state::State;
+use crate::steer::pause::{self, Match};
 
 /// Most stored bytes in one event.
 const MOST_BYTES: usize = PAGE;
 
 /// Who stored.
 pub struct Cause {
-    via: Via,
-    ip: usize,
+    pub(super) via: Via,
+    pub(super) ip: usize,
     place: Option<Place>,
     stack: Option<StackKey>,
 }
@@ -54,7 +55,7 @@ impl Cause {
     }
 
     #[inline]
-    fn stack(&mut self, recorder: &mut Recorder) -> StackKey {
+    pub(super) fn stack(&mut self, recorder: &mut Recorder) -> StackKey {
         recorder.announce_modules();
         *self
             .stack
@@ -131,6 +132,13 @@ impl State {
                 pages += 1;
             }
         }
+        if watches.locals.any_armed() {
+            keys.extend(
+                watches
+                    .locals
+                    .armed_in(&(change.address..change.address + change.new.len())),
+            );
+        }
         if pages > 1 {
             keys.sort_unstable();
             keys.dedup();
@@ -145,6 +153,7 @@ impl State {
                 variable: watches.variables.get(key),
                 recorder: &mut self.recorder,
                 deltas,
+                matches: &mut watches.matches,
             };
             for run in change.within(writer.variable.range.clone()) {
                 writer.reconcile(
@@ -156,6 +165,20 @@ impl State {
             writer.record(change, cause);
         }
         ended.into_iter().for_each(|key| self.forget(key));
+    }
+
+    /// For a store that only this variable has seen.
+    pub fn log_for(&mut self, key: VariableKey, change: &Change, cause: &mut Cause) {
+        self.writer(key).record(change, cause);
+    }
+
+    fn writer(&mut self, key: VariableKey) -> Writer<'_> {
+        Writer {
+            variable: self.watches.variables.get(key),
+            recorder: &mut self.recorder,
+            deltas: &mut self.watches.scratch.deltas,
+            matches: &mut self.watches.matches,
+        }
     }
 
     /// Logs what has changed in `range` without our seeing it.
@@ -171,11 +194,7 @@ impl State {
             return;
         }
         let range = sys::overlap(&variable.range, range);
-        let mut writer = Writer {
-            variable,
-            recorder: &mut self.recorder,
-            deltas: &mut self.watches.scratch.deltas,
-        };
+        let mut writer = self.writer(key);
         let mut bytes = [0; PAGE];
         for piece in table::pieces(range) {
             let bytes = &mut bytes[..piece.len()];
@@ -190,6 +209,7 @@ struct Writer<'a> {
     variable: &'a mut Variable,
     recorder: &'a mut Recorder,
     deltas: &'a mut Vec<u8>,
+    matches: &'a mut Vec<Match>,
 }
 
 /// The event whose deltas are being gathered.
@@ -228,6 +248,9 @@ impl Writer<'_> {
     #[inline]
     fn record(&mut self, change: &Change, cause: &mut Cause) {
         let (range, reach) = (self.variable.range.clone(), self.variable.reach.clone());
+        if !matches!(self.variable.audience, Audience::Log) {
+            return self.record_aside(change, cause);
+        }
         let mut event = None;
         for mut run in change.within(reach) {
             while !run.is_empty() {
@@ -254,6 +277,32 @@ impl Writer<'_> {
         }
         if let Some(event) = event {
             self.finish(event, cause);
+        }
+        if let (Some(trigger), Some(place)) = (&self.variable.trigger, cause.place)
+            && let Some(what) = trigger.test(self.variable, change.within(range))
+        {
+            pause::stop_at(
+                Place {
+                    ip: cause.ip,
+                    ..place
+                },
+                what,
+                self.matches,
+            );
+        }
+    }
+
+    #[cold]
+    fn record_aside(&mut self, change: &Change, cause: &Cause) {
+        let variable = &mut *self.variable;
+        for run in change.within(variable.range.clone()) {
+            variable.shadow[run.start - variable.range.start..][..run.len()]
+                .copy_from_slice(&change.new[change.offsets(&run)]);
+            if let Audience::Trace(touches) = &variable.audience {
+                let mut touches = touches.borrow_mut();
+                touches.writes.add(run);
+                touches.is_inexact |= cause.via == Via::Diff;
+            }
         }
     }
 
@@ -341,6 +390,9 @@ impl Writer<'_> {
             pre_checksum: variable.shown(event.pre_checksum),
             post_checksum: variable.shown(variable.checksum),
         };
+        if cause.via != Via::Diff {
+            self.recorder.tell_origin();
+        }
         self.recorder.push(&[&header.encode(), self.deltas]);
     }
 }

@@ -46,6 +46,11 @@ pub fn read(address: usize, into: &mut [u8]) -> Result<(), Fault> {
     Ok(())
 }
 
+/// With the fault that the program alone would have had.
+pub fn read_as_program(address: usize, into: &mut [u8]) -> Result<(), Info> {
+    guarded::read(address, into).map_err(last_fault)
+}
+
 /// The fault that a store to `range` would raise in the program alone, and how many bytes come before it.
 pub fn first_fault(range: Range<usize>) -> Option<(usize, Info)> {
     table::pieces(range.clone()).find_map(|piece| {

@@ -2,14 +2,19 @@
 
 mod aliased;
 mod arena;
+mod breakpoint;
 pub mod buffers;
 mod engine;
 pub mod heap;
 pub mod keeper;
+pub mod loads;
+pub mod local_sites;
+pub mod locals;
 mod log;
 pub mod memory;
 pub mod pages;
 pub mod plan;
+mod reads;
 pub mod registry;
 pub mod replay;
 mod spans;
@@ -25,6 +30,8 @@ pub struct Watches {
     pub pages: pages::Pages,
     pub variables: registry::Variables,
     pub blocks: heap::Blocks,
+    pub locals: locals::Locals,
+    pub matches: Vec<crate::steer::pause::Match>,
     scratch: log::Scratch,
 }
 
@@ -34,6 +41,8 @@ impl Watches {
             pages: pages::Pages::new(),
             variables: registry::Variables::new(),
             blocks: heap::Blocks::new(),
+            locals: locals::Locals::new(),
+            matches: Vec::new(),
             scratch: log::Scratch::new(),
         }
     }

@@ -257,6 +257,9 @@ impl Pages {
                     .map(|rest| (rest.start, whole.part(rest))),
             );
         }
+        if table::hides_pages() {
+            syscalls::interrupt_calls_that_store_in(&(part.alias..part.alias + part.range.len()));
+        }
         // SAFETY: the table no longer leads to the alias.
         unsafe { sys::unmap(part.alias, part.range.len()) };
     }
@@ -264,7 +267,15 @@ impl Pages {
     /// The program's `mprotect`, for pages in regions.
     pub fn set_protection(&mut self, range: &Range<usize>, protection: c_int) -> Result<(), Errno> {
         for (page, entry) in table::pages_in(range) {
-            table::set(page, Some(entry.with_protection(protection)));
+            let is_hidden = entry.has(table::HIDDEN) && protection & libc::PROT_EXEC == 0;
+            table::set(
+                page,
+                Some(
+                    entry
+                        .with_protection(protection)
+                        .with_flag(table::HIDDEN, is_hidden),
+                ),
+            );
         }
         self.enforce(range)
     }

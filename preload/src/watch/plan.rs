@@ -7,10 +7,12 @@ use super::memory;
 use crate::code::site::Kind;
 use crate::code::{self, CODE, Code};
 use crate::runtime::lock::Lock;
-use crate::runtime::{guarded, maps, process, sys};
+use crate::runtime::{guarded, maps};
 use crate::settings;
 use crate::state::{self, State};
-use crate::x86::store::{self, MachineCode, Store};
+use crate::steer::debugger;
+use crate::x86::load::{self, Load};
+use crate::x86::store::{self, MachineCode, Operand, Store};
 use crate::x86::{LONGEST_INSTRUCTION, copy, first_instruction};
 
 /// When this many are known, all are forgotten. Generated code could add plans without end.
@@ -21,12 +23,14 @@ const FAULTS_BEFORE_DISARMING: u64 = 64;
 
 pub static PLANS: Lock<Plans> = Lock::new(Plans {
     by_address: FxHashMap::with_hasher(FxBuildHasher),
+    readings: FxHashMap::with_hasher(FxBuildHasher),
     copies: FxHashMap::with_hasher(FxBuildHasher),
 });
 
 pub struct Plans {
     /// With the count of faults.
     by_address: FxHashMap<usize, (Plan, u64)>,
+    readings: FxHashMap<MachineCode, Reading>,
     copies: FxHashMap<MachineCode, usize>,
 }
 
@@ -35,6 +39,13 @@ pub struct Plan {
     pub bytes: MachineCode,
     pub store: Store,
     /// Where the operand's copy can be called.
+    pub copy: usize,
+}
+
+/// How to replay an instruction's read.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub load: Load,
     pub copy: usize,
 }
 
@@ -64,30 +75,64 @@ impl Plans {
             copy: 0,
         };
         if let Store::Operand(operand) = plan.store {
-            let made = self.copies.get(&operand.copy).copied().or_else(|| {
-                code.generate(None, LONGEST_INSTRUCTION + 1, |code| {
-                    let start = code.here();
-                    code.bytes(operand.copy.bytes());
-                    code.bytes(&[copy::RETURN]);
-                    Some(start)
-                })
-            });
-            match made {
-                Some(address) => plan.copy = *self.copies.entry(operand.copy).or_insert(address),
+            match self.copy_of(&operand, code) {
+                Some(address) => plan.copy = address,
                 None => plan.store = Store::Unsupported,
             }
         }
         plan
     }
+
+    fn copy_of(&mut self, operand: &Operand, code: &mut Code) -> Option<usize> {
+        let made = self.copies.get(&operand.copy).copied().or_else(|| {
+            code.generate(None, LONGEST_INSTRUCTION + 1, |code| {
+                let start = code.here();
+                code.bytes(operand.copy.bytes());
+                code.bytes(&[copy::RETURN]);
+                Some(start)
+            })
+        })?;
+        Some(*self.copies.entry(operand.copy).or_insert(made))
+    }
+}
+
+pub fn reading(found: &Found) -> Reading {
+    let mut plans = PLANS.lock();
+    if let Some(&known) = plans.readings.get(&found.plan.bytes) {
+        return known;
+    }
+    let instruction = first_instruction(found.plan.bytes.bytes(), found.address);
+    let mut reading = Reading {
+        load: instruction
+            .as_ref()
+            .map_or(Load::Unsupported, load::analyze),
+        copy: 0,
+    };
+    if let Load::Operand(operand, _) = reading.load {
+        match plans.copy_of(&operand, &mut CODE.lock()) {
+            Some(address) => reading.copy = address,
+            None => reading.load = Load::Unsupported,
+        }
+    }
+    if plans.readings.len() >= MOST_PLANS {
+        plans.readings.clear();
+    }
+    *plans.readings.entry(found.plan.bytes).or_insert(reading)
 }
 
 /// The plan for the instruction that faulted at `ip`. `None` if it has been diverted since.
 pub fn at(ip: usize) -> Option<Found> {
     let mut plans = PLANS.lock();
     let mut code = CODE.lock();
-    if let Some(site) = code.site_around(ip).filter(|site| site.layout.native == ip)
-        && let Kind::Store(plan) = site.kind
-    {
+    if let Some(site) = code.site_around(ip).filter(|site| site.layout.native == ip) {
+        let plan = match site.kind {
+            Kind::Store(plan) => plan,
+            _ => plans.make(
+                &code.original_bytes(site.range.clone()),
+                site.range.start,
+                &mut code,
+            ),
+        };
         return Some(Found {
             plan,
             address: site.range.start,
@@ -135,6 +180,9 @@ pub fn after_fault(found: &Found, address: usize) {
     let cannot_be_diverted =
         found.faults > options.patch_after.saturating_add(FAULTS_BEFORE_DISARMING);
     if options.patch_sites && cannot_be_diverted && settings::started().engine == EngineChoice::Uffd
+        && state.watches.pages.is_armed_at(address)
+        // Its faults would then be signals at which gdb stops.
+        && !debugger::is_traced()
     {
         state.watches.pages.disarm_around(address);
     }
@@ -169,6 +217,5 @@ fn may_patch(state: &State, address: usize) -> bool {
             mapping.protection == libc::PROT_READ | libc::PROT_EXEC && !mapping.is_shared
         })
     };
-    let is_traced = || sys::status_field(process::id(), "TracerPid").is_some_and(|pid| pid != "0");
-    is_in_module && is_read_only() && !is_traced()
+    is_in_module && is_read_only() && !debugger::is_traced()
 }

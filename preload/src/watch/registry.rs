@@ -9,7 +9,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::pages::runs;
 use super::table::{self, IN_ARENA};
-use super::variable::{Variable, is_zero};
+use super::variable::{Audience, Variable, is_zero};
 use super::{Cause, memory, windows};
 use crate::lifecycle::activation;
 use crate::recorder::Place;
@@ -48,6 +48,10 @@ impl Variables {
         self.slots[key as usize]
             .as_mut()
             .expect("the key is in use")
+    }
+
+    pub fn key_in_use(&self, key: VariableKey) -> Option<&Variable> {
+        self.slots.get(key as usize)?.as_deref()
     }
 
     pub fn key_of(&self, id: &Id) -> Option<VariableKey> {
@@ -132,8 +136,11 @@ impl State {
     pub fn watch(&mut self, variable: Variable, place: Option<Place>) -> Option<VariableKey> {
         self.has_room_for(&variable.name, variable.range.len())
             .then_some(())?;
+        let needs_pages = variable.needs_pages;
         let key = self.watches.variables.insert(variable);
-        self.attach(key);
+        if needs_pages {
+            self.attach(key);
+        }
         let variable = self.watches.variables.get(key);
         variable.shadow = vec![0; variable.range.len().next_multiple_of(checksum::WORD)];
         variable.shadow.truncate(variable.range.len());
@@ -148,6 +155,7 @@ impl State {
         variable.checksum = checksum::of(&variable.shadow);
         let stack = place.map_or(NO_STACK, |place| self.recorder.stack_of_caller(place));
         variable.announce(&mut self.recorder, stack);
+        self.bind_trigger(key);
         Some(key)
     }
 
@@ -181,7 +189,10 @@ impl State {
                 .map_err(|refusal| refusal.to_string()),
             false => Err("this process cannot be given write protection".into()),
         };
-        for piece in table::pieces(reach) {
+        if self.watches.variables.get(key).tuning.logs_reads && activation::is_active() {
+            self.hide(&reach);
+        }
+        for piece in table::pieces(reach.clone()) {
             let page = sys::page_down(piece.start);
             if let Some(spans) = self.watches.pages.spans_mut(page) {
                 spans.remove(key);
@@ -191,6 +202,9 @@ impl State {
         match adopted {
             Ok(()) => _ = self.watches.variables.inexact.remove(&key),
             Err(why) => self.mark_inexact(key, &why),
+        }
+        if table::hides_pages() && table::pieces(reach.clone()).any(|piece| !table::hides(&piece)) {
+            self.doubt_reads(&reach, "not all of its pages can be made unreadable");
         }
         self.catch_up_engine();
     }
@@ -206,7 +220,11 @@ impl State {
 
     fn mark_inexact(&mut self, key: VariableKey, why: &str) {
         self.watches.variables.inexact.insert(key);
-        let name = &self.watches.variables.get(key).name;
+        let variable = self.watches.variables.get(key);
+        if let Audience::Trace(touches) = &variable.audience {
+            touches.borrow_mut().is_inexact = true;
+        }
+        let name = &variable.name;
         let message =
             format!("writes to {name} are found only by comparison, when its watch ends: {why}");
         self.recorder.diagnose("watch_inexact", message);
@@ -218,10 +236,19 @@ impl State {
         self.forget(key);
     }
 
+    /// Ends a watch for the log, and keeps the variable for its owner.
+    pub fn mute(&mut self, key: VariableKey) {
+        self.compare_variable(key, &(0..usize::MAX), &mut Cause::diff(0));
+        let variable = self.watches.variables.get(key);
+        variable.announce_end(&mut self.recorder);
+        (variable.audience, variable.trigger) = (Audience::Nobody, None);
+    }
+
     /// Ends a watch without reading its memory.
     pub fn forget(&mut self, key: VariableKey) {
         let reach = self.detach(key);
         self.release_unneeded(&reach);
+        self.unhide_unneeded(&reach);
     }
 
     /// As [`State::forget`], but its pages stay protected. Returns where it reached.
@@ -229,6 +256,7 @@ impl State {
         windows::close_all();
         let variable = self.watches.variables.get(key);
         variable.announce_end(&mut self.recorder);
+        self.watches.locals.forget(variable);
         let (pages, reach) = (&mut self.watches.pages, variable.reach.clone());
         for (page, _) in table::pages_in(&reach) {
             let is_bare = pages.spans_mut(page).is_some_and(|spans| {

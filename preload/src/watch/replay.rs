@@ -87,7 +87,7 @@ struct Replay<'a> {
 
 /// Room for any operand, at any offset from a cache line.
 #[repr(C, align(64))]
-struct Scratch([u8; WIDEST_OPERAND + 64]);
+pub(super) struct Scratch(pub [u8; WIDEST_OPERAND + 64]);
 
 fn require_watched(address: usize, len: usize) -> Result<(), Stopped> {
     let range = address..address.checked_add(len).ok_or(Outcome::Unwatched)?;
@@ -98,7 +98,7 @@ fn require_watched(address: usize, len: usize) -> Result<(), Stopped> {
 
 /// A fault leaves the registers as they were.
 #[inline]
-fn run_copy(
+pub(super) fn run_copy(
     operand: &Operand,
     code: usize,
     target: usize,

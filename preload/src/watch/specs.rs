@@ -1,9 +1,8 @@
 //! Finds the globals that the options ask for, in each module as it is loaded.
 
 use std::cell::LazyCell;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use memwatch_core::config::{MAX_WATCH_SPECS, WatchTarget};
+use memwatch_core::config::{MAX_WATCH_SPECS, WatchSpec, WatchTarget};
 use memwatch_core::ring::record::WatchKind;
 use memwatch_core::symbols::{Binary, Global, is_system_library};
 
@@ -14,9 +13,54 @@ use crate::{recorder, settings, state};
 /// A module's file, opened when it is first needed.
 pub type File<'a> = LazyCell<Option<Binary>, Box<dyn FnOnce() -> Option<Binary> + 'a>>;
 
-/// The specs that the executable has answered, so that no library is asked.
-static IS_SETTLED: [AtomicBool; MAX_WATCH_SPECS] =
-    [const { AtomicBool::new(false) }; MAX_WATCH_SPECS];
+/// A spec, and the number by which it is known.
+pub type Numbered = (usize, WatchSpec);
+
+/// How `memwatch ctl` has changed the list of `--watch`.
+pub struct Specs {
+    added: Vec<WatchSpec>,
+    removed: Vec<usize>,
+    /// Those that the executable has answered, so that no library is asked.
+    settled: Vec<usize>,
+}
+
+impl Specs {
+    pub const fn new() -> Self {
+        Self {
+            added: Vec::new(),
+            removed: Vec::new(),
+            settled: Vec::new(),
+        }
+    }
+
+    pub fn current(&self) -> Vec<Numbered> {
+        let given = settings::options().watch.iter().enumerate();
+        let all = given.chain((MAX_WATCH_SPECS..).zip(&self.added));
+        all.filter(|(index, _)| !self.removed.contains(index))
+            .map(|(index, spec)| (index, spec.clone()))
+            .collect()
+    }
+
+    pub fn add(&mut self, spec: WatchSpec) -> Result<usize, String> {
+        let current = self.current();
+        if current.iter().any(|(_, known)| known.text == spec.text) {
+            return Err(format!("{} is a spec already", spec.text));
+        } else if current.len() >= MAX_WATCH_SPECS {
+            return Err(format!("there may be at most {MAX_WATCH_SPECS} specs"));
+        }
+        self.added.push(spec);
+        Ok(MAX_WATCH_SPECS + self.added.len() - 1)
+    }
+
+    pub fn remove(&mut self, text: &str) -> Option<Numbered> {
+        let found = self
+            .current()
+            .into_iter()
+            .find(|(_, spec)| spec.text == text)?;
+        self.removed.push(found.0);
+        Some(found)
+    }
+}
 
 /// Whether `--track-all` takes in this module.
 pub fn tracks_all_of(module: &Module) -> bool {
@@ -33,11 +77,16 @@ fn is_called(module: &Module, name: &str) -> bool {
     rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"."))
 }
 
-/// The executable must come first. Uses libc.
-pub fn watch_globals(module: &Module, file: &File) {
+/// The executable must come first. Returns whether a spec has matched. Uses libc.
+pub fn watch_globals(
+    module: &Module,
+    file: &File,
+    specs: &[Numbered],
+    may_track_all: bool,
+) -> bool {
     let settings = settings::started();
     let (options, mut found) = (&settings.options, Vec::new());
-    for (index, spec) in options.watch.iter().enumerate() {
+    for &(index, ref spec) in specs {
         let WatchTarget::Global {
             library,
             name,
@@ -50,7 +99,7 @@ pub fn watch_globals(module: &Module, file: &File) {
             Some(library) => is_called(module, library),
             None => {
                 module.is_executable
-                    || !name.is_glob() && !IS_SETTLED[index].load(Ordering::Relaxed)
+                    || !name.is_glob() && !state::lock().specs.settled.contains(&index)
             }
         };
         let Some(binary) = is_asked.then(|| file.as_ref()).flatten() else {
@@ -66,15 +115,23 @@ pub fn watch_globals(module: &Module, file: &File) {
                 continue;
             }
         }
-        IS_SETTLED[index].fetch_or(module.is_executable, Ordering::Relaxed);
+        state::lock()
+            .specs
+            .settled
+            .extend(module.is_executable.then_some(index));
         settings.control.mark_matched(index);
     }
-    if let Some(binary) = tracks_all_of(module).then(|| file.as_ref()).flatten() {
+    let is_matched = !found.is_empty();
+    if let Some(binary) = (may_track_all && tracks_all_of(module))
+        .then(|| file.as_ref())
+        .flatten()
+    {
         found.extend(binary.writable_globals(&options.files_scope));
     }
     if !found.is_empty() {
         watch_all(module, found);
     }
+    is_matched
 }
 
 fn watch_all(module: &Module, globals: Vec<Global>) {

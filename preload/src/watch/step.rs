@@ -6,8 +6,8 @@ use crate::runtime::sys::{self, PAGE};
 use crate::runtime::{local, process};
 use crate::signals::Info;
 
-/// `xsave` stores up to 11 KiB.
-const MOST_PAGES: usize = 4;
+/// A gather reads from 16 places, and each may cross a page edge.
+const MOST_PAGES: usize = 32;
 
 #[derive(Clone, Copy)]
 pub struct Step {
@@ -19,7 +19,7 @@ pub struct Step {
 }
 
 /// Opens the page at `address` for the instruction at `ip`. Returns whether the thread is to step.
-pub fn begin(address: usize, ip: usize, mask: u64) -> Result<bool, Info> {
+pub fn begin(address: usize, ip: usize, mask: u64, is_store: bool) -> Result<bool, Info> {
     let denied = Info::denied(address);
     let (thread, mut state) = local::get()
         .thread
@@ -42,7 +42,7 @@ pub fn begin(address: usize, ip: usize, mask: u64) -> Result<bool, Info> {
     *step
         .pages
         .get_mut(step.count)
-        .filter(|_| entry.is_writable())
+        .filter(|_| entry.is_writable() || !is_store && entry.is_readable())
         .ok_or(denied)? = page;
     step.count += 1;
     thread.stepping.set(Some(step));
@@ -50,6 +50,14 @@ pub fn begin(address: usize, ip: usize, mask: u64) -> Result<bool, Info> {
     // Lazy binding saves the vector registers below the stack pointer, where nothing lives.
     let is_in_loader = state.recorder.module_at(ip).is_some_and(Module::is_loader);
     if is_in_loader && process::program_has_one_thread() {
+        return Ok(true);
+    }
+    if !is_store {
+        let why = format!(
+            "the instruction at {} was single-stepped",
+            state.recorder.describe(ip)
+        );
+        state.doubt_reads(&(page..page + PAGE), &why);
         return Ok(true);
     }
     let place = state.recorder.describe(ip);

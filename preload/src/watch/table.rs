@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
 
 use libc::c_int;
 
@@ -19,6 +19,7 @@ static ROOT: [AtomicPtr<[Slot; LEAF_PAGES]>; LEAVES] =
     [const { AtomicPtr::new(null_mut()) }; LEAVES];
 /// How many watched pages have each index. Patched stores read it.
 static FILTER: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; 1 << 16];
+static HIDES_PAGES: AtomicBool = AtomicBool::new(false);
 static RELEASES: AtomicU64 = AtomicU64::new(0);
 
 /// All zeros is a page that is not watched.
@@ -35,6 +36,8 @@ const PROTECTION: usize = 7;
 /// The page may hold something but zeros. Reading one that does not would cost its memory.
 pub const TOUCHED: usize = 8;
 pub const IN_ARENA: usize = 16;
+/// Reads of the page fault too.
+pub const HIDDEN: usize = 32;
 
 impl Entry {
     /// `protection` is what the program believes the page to have.
@@ -54,6 +57,14 @@ impl Entry {
 
     pub fn with_protection(self, protection: c_int) -> Self {
         Self::new(self.0 & !PROTECTION, protection, 0)
+    }
+
+    pub fn with_flag(self, flag: usize, is_set: bool) -> Self {
+        Self(self.0 & !flag | if is_set { flag } else { 0 })
+    }
+
+    pub fn is_readable(self) -> bool {
+        self.protection() != libc::PROT_NONE
     }
 
     #[inline]
@@ -108,6 +119,20 @@ pub fn touches(range: &Range<usize>) -> bool {
     pages_in(range).next().is_some()
 }
 
+/// Whether any page has ever been hidden, or is about to be.
+#[inline]
+pub fn hides_pages() -> bool {
+    HIDES_PAGES.load(Relaxed)
+}
+
+pub fn begin_hiding() {
+    HIDES_PAGES.store(true, SeqCst);
+}
+
+pub fn hides(range: &Range<usize>) -> bool {
+    hides_pages() && pages_in(range).any(|(_, entry)| entry.has(HIDDEN))
+}
+
 /// Makes room for the entries of `range`, so that [`set`] cannot fail.
 pub fn reserve(range: &Range<usize>) -> Result<(), Errno> {
     let leaves = ROOT
@@ -124,7 +149,8 @@ pub fn reserve(range: &Range<usize>) -> Result<(), Errno> {
 
 pub fn set(page: usize, entry: Option<Entry>) {
     let Some(slot) = slot(page) else { return };
-    if entry.is_none() {
+    let was_hidden = Entry(slot.entry.load(Relaxed)).has(HIDDEN);
+    if entry.is_none_or(|entry| was_hidden && !entry.has(HIDDEN)) {
         RELEASES.fetch_add(1, SeqCst);
     }
     let was_watched = slot.entry.swap(entry.map_or(0, |entry| entry.0), SeqCst) != 0;
@@ -151,7 +177,7 @@ pub fn mark_touched(address: usize, entry: Entry) {
     }
 }
 
-/// Changes whenever a page stops being watched.
+/// Changes whenever a page stops being watched or hidden.
 pub fn releases() -> u64 {
     RELEASES.load(SeqCst)
 }

@@ -1,16 +1,23 @@
 //! One watched variable, and what the log has been told of it.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use memwatch_core::ring::record::{Body, NO_STACK, StackKey, VariableKey, WatchKind, WatchStart};
+use memwatch_core::config::Access;
+use memwatch_core::ring::record::{
+    Body, NO_STACK, StackKey, TypeSource, VariableKey, WatchKind, WatchStart,
+};
 use memwatch_core::sql::NamedRange;
 
 use crate::recorder::Recorder;
 use crate::runtime::sys::PAGE;
 use crate::runtime::{guarded, process};
 use crate::settings;
+use crate::steer::trigger::Trigger;
+use crate::trace::Touches;
 
 /// What the C API can set for each variable.
 #[derive(Clone)]
@@ -22,6 +29,21 @@ pub struct Tuning {
     pub sample: u64,
     pub max_events: u64,
     pub output_dir: Option<PathBuf>,
+    pub logs_reads: bool,
+}
+
+/// Set by `memwatch ctl`, in the place of `--sample`.
+static DEFAULT_SAMPLE: AtomicU64 = AtomicU64::new(0);
+
+pub fn set_default_sample(every: u64) {
+    DEFAULT_SAMPLE.store(every, Ordering::Relaxed);
+}
+
+/// Who hears of a variable's accesses.
+pub enum Audience {
+    Log,
+    Trace(Rc<RefCell<Touches>>),
+    Nobody,
 }
 
 impl Tuning {
@@ -31,7 +53,10 @@ impl Tuning {
             track_threads: options.track_threads,
             track_sql: None,
             mutation_depth: options.mutation_depth,
-            sample: options.sample,
+            sample: Some(DEFAULT_SAMPLE.load(Ordering::Relaxed))
+                .filter(|&every| every != 0)
+                .unwrap_or(options.sample),
+            logs_reads: options.access == Access::ReadsAndWrites,
             max_events: options.max_events.unwrap_or(u64::MAX),
             output_dir: None,
         }
@@ -55,8 +80,15 @@ pub struct Variable {
     /// For a variable on the stack: where its function keeps its return address, and that address.
     pub frame: Option<(usize, usize)>,
     pub sql_names: Vec<NamedRange>,
+    pub audience: Audience,
+    pub type_source: Option<TypeSource>,
+    pub trigger: Option<Box<Trigger>>,
+    /// False where hardware breakpoints watch it.
+    pub needs_pages: bool,
+    /// Logged or not.
+    reads: u64,
     pub logged: u64,
-    pub(super) skipped: u64,
+    pub skipped: u64,
     /// Writes to skip before the next is logged.
     pub(super) countdown: u64,
     /// The recorder's epoch when it was announced.
@@ -79,6 +111,11 @@ impl Variable {
             is_freed: false,
             frame: None,
             sql_names: Vec::new(),
+            audience: Audience::Log,
+            type_source: None,
+            trigger: None,
+            needs_pages: true,
+            reads: 0,
             logged: 0,
             skipped: 0,
             countdown: 0,
@@ -121,6 +158,9 @@ impl Variable {
 
     #[cold]
     pub fn announce(&mut self, recorder: &mut Recorder, stack: StackKey) {
+        if !matches!(self.audience, Audience::Log) {
+            return;
+        }
         (self.announced_in, self.logged, self.skipped, self.countdown) = (recorder.epoch, 0, 0, 0);
         recorder.announce_modules();
         for (index, part) in self
@@ -133,6 +173,9 @@ impl Variable {
                 offset: (index * PAGE) as u64,
                 bytes: part.to_vec(),
             });
+        }
+        if stack != NO_STACK {
+            recorder.tell_origin();
         }
         recorder.emit(Body::WatchStart(WatchStart {
             key: self.key,
@@ -150,7 +193,15 @@ impl Variable {
         }));
         if recorder.is_dropping() {
             self.announced_in = 0;
-        } else if !self.sql_names.is_empty() {
+            return;
+        }
+        if let Some(source) = self.type_source.clone() {
+            recorder.emit(Body::WatchType {
+                key: self.key,
+                source,
+            });
+        }
+        if !self.sql_names.is_empty() {
             self.announce_sql_names(recorder);
         }
     }
@@ -171,6 +222,17 @@ impl Variable {
                 checksum: self.shown(self.checksum),
             });
         }
+    }
+
+    pub fn set_sample(&mut self, every: u64) {
+        (self.tuning.sample, self.countdown) = (every, 0);
+    }
+
+    /// Reads are sampled and limited apart from writes.
+    pub fn admits_read(&mut self) -> bool {
+        let (before, tuning) = (self.reads, &self.tuning);
+        self.reads += 1;
+        before.is_multiple_of(tuning.sample) && before / tuning.sample < tuning.max_events
     }
 
     /// Counts a write, and says whether it is one to log.

@@ -95,6 +95,8 @@ impl Variable {
     fn is_plain(&self) -> bool {
         let tuning = &self.tuning;
         self.frame.is_none()
+            && self.trigger.is_none()
+            && !tuning.logs_reads
             && !self.is_freed
             && (tuning.sample, tuning.max_events) == (1, u64::MAX)
             && !(1..WORD as u32).contains(&tuning.mutation_depth)
@@ -108,6 +110,7 @@ impl State {
     pub fn open_window(&mut self, address: usize, own: &Locked<Window>) -> Option<()> {
         let entry =
             table::entry(address).filter(|entry| entry.is_writable() && entry.has(TOUCHED))?;
+        (!self.watches.locals.any_armed()).then_some(())?;
         let (stretch, key) = match self.watches.pages.spans(address) {
             Some(spans) => spans.stretch_around(address % PAGE)?,
             None => (0..PAGE, None),

@@ -7,6 +7,7 @@ pub mod gate;
 pub mod jump;
 pub mod lane;
 mod lane_stub;
+pub mod load;
 pub mod openings;
 pub mod registers;
 pub mod store;

@@ -235,7 +235,7 @@ fn extent(instruction: &Instruction) -> Extent {
     }
 }
 
-fn operand(instruction: &Instruction, info: &InstructionInfo) -> Option<Operand> {
+pub(super) fn operand(instruction: &Instruction, info: &InstructionInfo) -> Option<Operand> {
     let size = instruction.memory_size().size();
     if info.used_memory().len() != 1 || !(1..=WIDEST_OPERAND).contains(&size) {
         return None;
@@ -273,7 +273,7 @@ fn operand(instruction: &Instruction, info: &InstructionInfo) -> Option<Operand>
 
     let tests_bit = matches!(
         instruction.mnemonic(),
-        Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc
+        Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc
     );
     Some(Operand {
         address,
@@ -287,6 +287,20 @@ fn operand(instruction: &Instruction, info: &InstructionInfo) -> Option<Operand>
     })
 }
 
+/// Whether the registers after the instruction still give its operand's address.
+pub fn keeps_its_address(instruction: &Instruction) -> bool {
+    let parts = [instruction.memory_base(), instruction.memory_index()].map(general_number);
+    let mut factory = InstructionInfoFactory::new();
+    let mut changed = factory
+        .info(instruction)
+        .used_registers()
+        .iter()
+        .filter(|used| writes(used.access()));
+    !changed.any(|used| {
+        general_number(used.register()).is_some_and(|number| parts.contains(&Some(number)))
+    })
+}
+
 /// Makes the memory operand `[pointer]`.
 pub(super) fn point_at(copy: &mut Instruction, pointer: usize) -> Option<()> {
     copy.op_kinds().find(|&kind| kind == OpKind::Memory)?;
@@ -296,6 +310,10 @@ pub(super) fn point_at(copy: &mut Instruction, pointer: usize) -> Option<()> {
         Code::Mov_moffs16_AX => Code::Mov_rm16_r16,
         Code::Mov_moffs32_EAX => Code::Mov_rm32_r32,
         Code::Mov_moffs64_RAX => Code::Mov_rm64_r64,
+        Code::Mov_AL_moffs8 => Code::Mov_r8_rm8,
+        Code::Mov_AX_moffs16 => Code::Mov_r16_rm16,
+        Code::Mov_EAX_moffs32 => Code::Mov_r32_rm32,
+        Code::Mov_RAX_moffs64 => Code::Mov_r64_rm64,
         other => other,
     });
     copy.set_memory_base(Register::RAX + pointer as u32);

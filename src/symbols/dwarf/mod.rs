@@ -5,6 +5,7 @@ mod entry;
 mod frames;
 mod functions;
 mod lines;
+mod locals;
 mod split;
 mod types;
 mod units;
@@ -20,6 +21,7 @@ use memchr::memmem;
 
 pub use self::frames::SourceFrame;
 pub use self::lines::{SourceLines, path_ends_with};
+pub use self::locals::FoundLocal;
 use self::split::SplitFiles;
 use self::units::Units;
 pub use self::variables::Variable;

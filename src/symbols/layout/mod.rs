@@ -5,6 +5,7 @@ mod describe;
 mod float;
 mod parts;
 mod path;
+mod plain;
 pub(super) mod types;
 mod value;
 

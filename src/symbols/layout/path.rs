@@ -132,7 +132,7 @@ impl Layout {
         Ok((name, bytes.start as u64..bytes.end as u64))
     }
 
-    fn follow(&self, path: &[PathStep]) -> Result<(String, Place), PathError> {
+    pub(super) fn follow(&self, path: &[PathStep]) -> Result<(String, Place), PathError> {
         let mut name = self.name.clone();
         let mut place = self.root_place();
         for step in path {

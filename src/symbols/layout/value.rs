@@ -187,7 +187,7 @@ impl<'a> Memory<'a> {
     }
 
     /// The bits of a scalar, and how many they are.
-    fn number(self, types: &Types, place: Place) -> Option<(u128, u32)> {
+    pub(super) fn number(self, types: &Types, place: Place) -> Option<(u128, u32)> {
         let bytes = self
             .get(types.extent(place))
             .filter(|bytes| !bytes.is_empty())?;

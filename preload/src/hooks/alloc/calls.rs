@@ -32,7 +32,7 @@ fn answer(call: &mut Call, result: usize) -> Flow {
     Flow::Return
 }
 
-fn size_of_request<const SIZE: usize, const COUNT: usize>(call: &Call) -> Option<usize> {
+pub fn size_of_request<const SIZE: usize, const COUNT: usize>(call: &Call) -> Option<usize> {
     call.arg(SIZE)
         .checked_mul(if COUNT == NONE { 1 } else { call.arg(COUNT) })
 }
@@ -51,6 +51,7 @@ fn new_block(
         size,
         alignment,
         contents,
+        type_source: None,
         tuning: Tuning::of_process(),
     };
     state

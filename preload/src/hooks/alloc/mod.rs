@@ -1,22 +1,23 @@
-//! Hooks on the program's allocator, whichever that is. They are installed only for a heap watch.
+//! Hooks on the program's allocator, whichever that is. They are installed only for a heap watch or a trace.
 //!
 //! A call from a watched site gets a block from the arena. Every other call goes on untouched.
 
 mod calls;
 pub mod sites;
 mod tails;
+mod traced;
 
 use std::cell::LazyCell;
-use std::sync::atomic::{AtomicU8, Ordering};
 
 use calls::{allocate, posix_memalign, reallocate, release, usable_size};
 
-use super::call::{Call, Family, Hook, is_nested, skip};
+use super::call::{Call, Family, Flow, Hook, is_nested, skip};
 use crate::lifecycle::activation;
 use crate::modules::Module;
-use crate::runtime::process;
+use crate::runtime::lock::ForkResetLock;
+use crate::runtime::{local, process};
 use crate::watch::heap::may_be_block;
-use crate::watch::specs::File;
+use crate::watch::specs::{File, Numbered};
 use crate::{recorder, state};
 
 /// Stands for an argument that a function does not have.
@@ -24,16 +25,14 @@ const NONE: usize = usize::MAX;
 /// Stands for the alignment of `pvalloc`, which also rounds the size up.
 const PAGE_ALIGNED: usize = usize::MAX - 1;
 
-const UNHOOKED: u8 = 0;
-const HOOKED: u8 = 1;
-const FAILED: u8 = 2;
-
-static STATUS: AtomicU8 = AtomicU8::new(UNHOOKED);
+/// Whether the allocators are hooked, once that has been tried.
+static STATUS: ForkResetLock<Option<bool>> = ForkResetLock::new();
 
 #[inline]
 fn may_be_watched_site(call: &Call) -> bool {
     !is_nested()
         && (!sites::is_known_plain(call.return_address())
+            || crate::trace::is_any_running()
             || tails::leads_to(call.place()).is_some())
 }
 
@@ -50,11 +49,37 @@ fn resizes_watched(call: &Call) -> bool {
 const fn allocating<const SIZE: usize, const COUNT: usize, const ALIGNMENT: usize>(
     symbol: &'static str,
 ) -> Hook {
-    Hook::new(symbol, allocate::<SIZE, COUNT, ALIGNMENT>, skip).screened(may_be_watched_site)
+    let before = |call: &mut Call| {
+        let flow = allocate::<SIZE, COUNT, ALIGNMENT>(call);
+        traced::then(call, flow, traced::allocated::<SIZE, COUNT>)
+    };
+    Hook::new(symbol, before, traced::allocated::<SIZE, COUNT>).screened(may_be_watched_site)
+}
+
+const fn resizing<const SIZE: usize, const COUNT: usize>(symbol: &'static str) -> Hook {
+    let before = |call: &mut Call| {
+        traced::freeing(call);
+        let flow = reallocate::<SIZE, COUNT>(call);
+        traced::then(call, flow, traced::allocated::<SIZE, COUNT>)
+    };
+    Hook::new(symbol, before, traced::allocated::<SIZE, COUNT>).screened(resizes_watched)
+}
+
+fn align_by_posix(call: &mut Call) -> Flow {
+    let flow = posix_memalign(call);
+    traced::then(call, flow, traced::aligned_by_posix)
 }
 
 const fn releasing(symbol: &'static str) -> Hook {
-    Hook::new(symbol, release, skip).screened(takes_block)
+    let before = |call: &mut Call| {
+        traced::freeing(call);
+        if takes_block(call) {
+            release(call)
+        } else {
+            Flow::Pass
+        }
+    };
+    Hook::new(symbol, before, skip).screened(|call| takes_block(call) || traced::is_wanted())
 }
 
 /// An allocator's own `operator new` and `delete` do not call `malloc` and `free`, as the C++ library's do.
@@ -74,10 +99,10 @@ static ALLOCATOR: Family = Family {
         Hook::new("malloc_usable_size", usable_size, skip).screened(takes_block),
         Hook::new("sallocx", usable_size, skip).screened(takes_block),
         Hook::new("xallocx", usable_size, skip).screened(takes_block),
-        Hook::new("realloc", reallocate::<1, NONE>, skip).screened(resizes_watched),
+        resizing::<1, NONE>("realloc"),
         Hook::new("rallocx", reallocate::<1, NONE>, skip).screened(takes_block),
-        Hook::new("reallocarray", reallocate::<2, 1>, skip).screened(resizes_watched),
-        Hook::new("posix_memalign", posix_memalign, skip).screened(may_be_watched_site),
+        resizing::<2, 1>("reallocarray"),
+        Hook::new("posix_memalign", align_by_posix, traced::aligned_by_posix).screened(may_be_watched_site),
         allocating::<0, NONE, NONE>("malloc"), allocating::<1, 0, NONE>("calloc"),
         allocating::<1, NONE, 0>("aligned_alloc"), allocating::<1, NONE, 0>("memalign"),
         allocating::<0, NONE, NONE>("valloc"), allocating::<0, NONE, PAGE_ALIGNED>("pvalloc"),
@@ -88,29 +113,35 @@ static ALLOCATOR: Family = Family {
     ],
 };
 
-/// Finds the module's watched sites, and hooks the allocators once there is one. Uses libc.
-pub fn take_in(module: &Module, file: &File) {
-    let found = sites::find(module, file);
-    let status = STATUS.load(Ordering::Relaxed);
-    if status == UNHOOKED && !found.is_empty() {
-        let modules = state::lock().recorder.modules().to_vec();
-        let is_ready =
-            activation::activate(&mut state::lock()) && modules.iter().all(hook_allocator);
-        STATUS.store(if is_ready { HOOKED } else { FAILED }, Ordering::Relaxed);
-    } else if status == HOOKED {
+/// Hooks the allocators, unless that has been tried, and says whether it has worked. Uses libc.
+pub fn ensure_hooked() -> bool {
+    STATUS.with(|is_hooked| {
+        *is_hooked.get_or_insert_with(|| {
+            let modules = state::lock().recorder.modules().to_vec();
+            let is_active = activation::activate(&mut state::lock());
+            is_active && modules.iter().all(hook_allocator)
+        })
+    })
+}
+
+/// Finds the module's watched sites, and returns whether it has any. Uses libc.
+pub fn take_in(module: &Module, file: &File, specs: &[Numbered], is_new: bool) -> bool {
+    let found = sites::find(module, file, specs, is_new);
+    if STATUS.with(|is_hooked| *is_hooked == Some(true)) {
         hook_allocator(module);
     }
     if found.is_empty() {
-        return;
-    }
-    if STATUS.load(Ordering::Relaxed) == FAILED {
-        return recorder::diagnose(
+        return false;
+    } else if ensure_hooked() {
+        tails::hook(module, &found, !is_new);
+        state::lock().heap_sites.add(found);
+    } else {
+        recorder::diagnose(
             "watch_refused",
             "heap blocks are not watched: the allocator cannot be hooked",
         );
     }
-    tails::hook(module, &found);
-    state::lock().heap_sites.add(found);
+    true
 }
 
 /// Returns false if a block could reach this module's allocator unseen.
@@ -123,6 +154,6 @@ fn hook_allocator(module: &Module) -> bool {
             &ALLOCATOR,
             module,
             &file,
-            !process::program_has_one_thread(),
+            !process::program_has_one_thread() || local::get().is_own_thread.get(),
         ) != Some(false)
 }

@@ -17,7 +17,7 @@ use crate::recorder::Place;
 use crate::runtime::shelter;
 use crate::settings;
 use crate::state::State;
-use crate::watch::specs::{self, File};
+use crate::watch::specs::{self, File, Numbered};
 
 /// How many frames of a language's library may stand between a site and the allocator.
 const MOST_FRAMES: usize = 24;
@@ -63,7 +63,7 @@ pub struct Sites {
 }
 
 /// Uses libc.
-pub fn find(module: &Module, file: &File) -> Vec<Site> {
+pub fn find(module: &Module, file: &File, specs: &[Numbered], may_track_all: bool) -> Vec<Site> {
     let (options, mut sites) = (settings::options(), Vec::new());
     let mut add = |found: Vec<symbols::Site>, name: Option<&str>, spec| {
         sites.extend(found.into_iter().map(|site| Site {
@@ -73,7 +73,7 @@ pub fn find(module: &Module, file: &File) -> Vec<Site> {
             spec,
         }));
     };
-    for (index, spec) in options.watch.iter().enumerate() {
+    for &(index, ref spec) in specs {
         let (found, name) = match &spec.target {
             // As for globals, a glob is for the program's own code.
             WatchTarget::HeapFunction(name)
@@ -95,7 +95,7 @@ pub fn find(module: &Module, file: &File) -> Vec<Site> {
         };
         add(found.unwrap_or_default(), name, Some(index));
     }
-    if let Some(binary) = specs::tracks_all_of(module)
+    if let Some(binary) = (may_track_all && specs::tracks_all_of(module))
         .then(|| file.as_ref())
         .flatten()
     {
@@ -116,6 +116,11 @@ impl Sites {
 
     pub fn add(&mut self, sites: Vec<Site>) {
         self.sites.extend(sites);
+        self.forget_verdicts();
+    }
+
+    pub fn remove_spec(&mut self, spec: usize) {
+        self.sites.retain(|site| site.spec != Some(spec));
         self.forget_verdicts();
     }
 
@@ -150,7 +155,10 @@ impl Sites {
             .min_by_key(|site| (site.spec.is_none(), site.code.len()))
             .cloned();
         let is_asked_for = site.as_ref().is_some_and(|site| site.spec.is_some());
-        if !is_asked_for && module.is_some_and(|module| self.is_runtime(address, module)) {
+        if !is_asked_for
+            && !self.sites.is_empty()
+            && module.is_some_and(|module| self.is_runtime(address, module))
+        {
             return Verdict::SeeThrough;
         }
         site.map_or(Verdict::Plain, |site| {

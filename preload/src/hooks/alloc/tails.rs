@@ -66,7 +66,7 @@ fn leaves_module(jump: &Instruction, site: &Site) -> bool {
             && reaches_linkage_stub()
 }
 
-pub fn hook(module: &Module, sites: &[Site]) {
+pub fn hook(module: &Module, sites: &[Site], is_running: bool) {
     // Where all code is a site, the frame that is left is one too.
     let has_scope = !settings::options().files_scope.is_all();
     let mut jumps = Vec::new();
@@ -79,7 +79,7 @@ pub fn hook(module: &Module, sites: &[Site]) {
     jumps.sort_by_key(|(jump, _)| jump.start);
     jumps.dedup_by_key(|(jump, _)| jump.start);
     let library = Box::leak(Box::new(Library::new(module.clone(), Vec::new())));
-    if !crate::hooks::divert_all(jumps, library, false).is_empty() {
+    if !crate::hooks::divert_all(jumps, library, is_running).is_empty() {
         crate::recorder::diagnose(
             "hook_failed",
             format!(

@@ -1,13 +1,16 @@
 //! The C API, as `include/memwatch.h` describes it.
 
-use std::ffi::{OsString, c_char, c_int, c_void};
+pub mod trace;
+
+use std::ffi::{OsString, c_char, c_int, c_uint, c_void};
 use std::os::unix::ffi::OsStringExt;
 
 use memwatch_core::event::uuid_text;
-use memwatch_core::ring::record::{VariableKey, WatchKind};
+use memwatch_core::ring::record::{TypeSource, VariableKey, WatchKind};
+use memwatch_core::symbols::Layout;
 
 use crate::lifecycle::startup;
-use crate::recorder::Place;
+use crate::recorder::{Place, origin};
 use crate::runtime::guarded::{self, Fault};
 use crate::runtime::sys::{self, Errno};
 use crate::runtime::{maps, shelter};
@@ -31,7 +34,7 @@ impl From<Fault> for Errno {
 
 /// Exports a function that runs `$body` in the shelter, with its arguments and its caller's place.
 macro_rules! export {
-    ($name:ident($($argument:ident: $type:ty),*) => $body:ident) => {
+    ($name:ident($($argument:ident: $type:ty),*) => $body:path) => {
         #[cfg_attr(not(test), unsafe(no_mangle))]
         #[unsafe(naked)]
         extern "C" fn $name($($argument: $type),*) -> c_int {
@@ -54,6 +57,9 @@ macro_rules! next_register {
     };
     ($a:ident $b:ident $c:ident) => {
         "rcx"
+    };
+    ($a:ident $b:ident $c:ident $d:ident) => {
+        "r8"
     };
     ($a:ident $b:ident $c:ident $d:ident $e:ident) => {
         "r9"
@@ -86,6 +92,16 @@ export!(memwatch_register_variable(address: *mut c_void, size: usize, options: *
 export!(memwatch_unregister_variable(id: *const c_char) => unregister);
 export!(memwatch_read_snapshot(id: *const c_char, bytes: *mut c_void, size: usize) => read_snapshot);
 export!(memwatch_write_snapshot(id: *const c_char, bytes: *const c_void, size: usize) => write_snapshot);
+export!(memwatch_set_origin_source(source: *const c_void) => set_origin_source);
+export!(memwatch_trace_begin(memory: *const c_void, count: usize, flags: c_uint, out: *mut c_void) => trace::begin);
+export!(memwatch_trace_end(handle: *mut c_void) => trace::end);
+export!(memwatch_trace_free(handle: *mut c_void) => trace::free);
+
+fn set_origin_source(source: usize, _: Place) -> Result<(), Errno> {
+    let _state = state::lock();
+    origin::set_source(source);
+    Ok(())
+}
 
 /// `memwatch_options`.
 #[repr(C)]
@@ -99,6 +115,8 @@ struct Options {
     output_dir: usize,
     sample: u64,
     max_events: u64,
+    track_reads: c_int,
+    element_type: c_int,
 }
 
 impl Options {
@@ -113,6 +131,8 @@ impl Options {
             output_dir: 0,
             sample: 0,
             max_events: 0,
+            track_reads: -1,
+            element_type: 0,
         };
         if address != 0 {
             let size = Some(guarded::read_value::<usize>(address)?)
@@ -154,6 +174,7 @@ impl Options {
             } else {
                 self.max_events
             },
+            logs_reads: switch(self.track_reads, process.logs_reads),
             output_dir: folder.transpose()?,
         })
     }
@@ -203,15 +224,26 @@ fn register(
         0 => format!("{address:#x}"),
         _ => String::from_utf8_lossy(&guarded::read_string(name, LONGEST_NAME)?).into_owned(),
     };
-    (size > LARGEST_VARIABLE || guarded::kernel_can_read(&range))
+    (size > LARGEST_VARIABLE || guarded::can_read(&range))
         .then_some(())
         .ok_or(BAD_ADDRESS)?;
+    let type_source = match u8::try_from(options.element_type) {
+        Ok(0) => None,
+        Ok(letter) if Layout::of_elements("", letter, size as u64).is_some() => {
+            Some(TypeSource::Elements(letter))
+        }
+        _ => return Err(INVALID),
+    };
 
     let mut state = state::lock();
     let key = if size <= LARGEST_VARIABLE && is_on_stack(address, place.sp) {
-        switch(options.track_locals, settings::options().track_locals)
-            .then_some(())
-            .ok_or(INVALID)?;
+        if !switch(options.track_locals, settings::options().track_locals) {
+            state.recorder.diagnose(
+                "watch_refused",
+                format!("{name} is not watched: it is on the stack, which needs track_locals"),
+            );
+            return Err(INVALID);
+        }
         let mut contents = vec![0; size];
         guarded::read(address, &mut contents)?;
         let order = Order {
@@ -220,14 +252,14 @@ fn register(
             size,
             alignment: 1,
             contents: &contents,
+            type_source,
             tuning,
         };
         state.allocate(order, place).map(|variable| variable.key)
     } else {
-        state.watch(
-            Variable::new(name.into(), WatchKind::Registered, range, tuning),
-            Some(place),
-        )
+        let mut variable = Variable::new(name.into(), WatchKind::Registered, range, tuning);
+        variable.type_source = type_source;
+        state.watch(variable, Some(place))
     };
     let key = key.ok_or(Errno(libc::ENOMEM))?;
     let variable = state.watches.variables.get(key);

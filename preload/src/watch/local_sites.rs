@@ -1,0 +1,142 @@
+//! Finds what a `local:` spec names, and puts probes where its function starts and leaves.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use iced_x86::{FlowControl, Instruction};
+use memwatch_core::config::{WatchSpec, WatchTarget};
+use memwatch_core::ring::record::TypeSource;
+use memwatch_core::symbols::{Base, Home, Local};
+
+use super::specs::File;
+use crate::code::CODE;
+use crate::lifecycle::activation;
+use crate::modules::Module;
+use crate::state::{self, State};
+use crate::{settings, x86};
+
+/// One variable of one compiled function.
+pub struct LocalSite {
+    pub spec: usize,
+    pub name: Rc<str>,
+    /// The probe at which its watch starts.
+    pub known_at: usize,
+    pub is_at_entry: bool,
+    pub base: Base,
+    pub offset: isize,
+    pub size: usize,
+    pub exits: Vec<usize>,
+    pub source: TypeSource,
+}
+
+/// Returns whether the spec names anything in this module. Uses libc.
+pub fn take_in(module: &Module, file: &File, index: usize, spec: &WatchSpec) -> bool {
+    let WatchTarget::Local {
+        function,
+        name,
+        path,
+    } = &spec.target
+    else {
+        return false;
+    };
+    let Some(found) = file
+        .as_ref()
+        .map(|binary| binary.locals(function, name, path))
+    else {
+        return false;
+    };
+    let is_matched = !found.as_ref().is_ok_and(Vec::is_empty);
+    let state = &mut *state::lock();
+    let refusals: Vec<String> = match found {
+        Ok(locals) => (0..)
+            .zip(locals)
+            .filter_map(|(number, local)| add(state, module, (index, spec), number, &local).err())
+            .map(Into::into)
+            .collect(),
+        Err(error) => vec![error.to_string()],
+    };
+    for why in refusals {
+        state.recorder.diagnose(
+            "watch_refused",
+            format!("{} is not watched: {why}", spec.text),
+        );
+    }
+    if is_matched {
+        settings::started().control.mark_matched(index);
+    }
+    is_matched
+}
+
+fn add(
+    state: &mut State,
+    module: &Module,
+    (index, spec): (usize, &WatchSpec),
+    number: u32,
+    local: &Local,
+) -> Result<(), &'static str> {
+    let (base, offset, known_at) = match local.home {
+        Home::Frame {
+            base,
+            offset,
+            known_at,
+        } => (base, offset, module.bias.wrapping_add(known_at as usize)),
+        Home::Register => {
+            return Err(
+                "it lives in a register, or was optimised away; build with -O0, or make it volatile",
+            );
+        }
+        Home::Elsewhere => {
+            return Err(
+                "it has no fixed place in its function's frame; a static is watched by its plain name",
+            );
+        }
+    };
+    activation::activate(state)
+        .then_some(())
+        .ok_or("signals cannot be taken over")?;
+    let pieces: Vec<_> = local
+        .code
+        .iter()
+        .map(|piece| module.in_memory(piece))
+        .collect();
+    let mut code = CODE.lock();
+    let decode = |piece: &Range<usize>| {
+        x86::instructions(&code.original_bytes(piece.clone()), piece.start).collect::<Vec<_>>()
+    };
+    let instructions: Vec<_> = pieces.iter().flat_map(decode).collect();
+    let start = instructions
+        .iter()
+        .find(|instruction| instruction.ip() as usize == known_at);
+    start
+        .and_then(|start| code.add_probe(start))
+        .ok_or("its function's start cannot be diverted")?;
+    // A frame that is left in another way is noticed by its return address.
+    let exits = instructions.iter().filter(|instruction| {
+        leaves(instruction, &pieces) && code.add_probe(instruction).is_some()
+    });
+    state.watches.locals.sites.push(Rc::new(LocalSite {
+        spec: index,
+        name: spec.text.as_str().into(),
+        known_at,
+        is_at_entry: known_at == pieces[0].start,
+        base,
+        offset: offset as isize,
+        size: local.size as usize,
+        exits: exits.map(|exit| exit.ip() as usize).collect(),
+        source: TypeSource::Local {
+            code: known_at as u64,
+            index: number,
+        },
+    }));
+    Ok(())
+}
+
+fn leaves(instruction: &Instruction, function: &[Range<usize>]) -> bool {
+    match instruction.flow_control() {
+        FlowControl::Return => true,
+        FlowControl::UnconditionalBranch => !function
+            .iter()
+            .any(|piece| piece.contains(&(instruction.near_branch_target() as usize))),
+        _ => false,
+    }
+}

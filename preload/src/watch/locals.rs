@@ -1,0 +1,315 @@
+//! Stack variables, watched in place for one call: by hardware breakpoints, or else by protecting their pages.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use memwatch_core::ring::record::{VariableKey, WatchKind};
+use memwatch_core::ring::write_record::Via;
+use memwatch_core::symbols::Base;
+
+use super::breakpoint::Breakpoint;
+use super::local_sites::LocalSite;
+use super::registry::Id;
+use super::variable::{Tuning, Variable};
+use super::{Cause, Change, memory, runs_where};
+use crate::code::CODE;
+use crate::recorder::Place;
+use crate::runtime::{guarded, local, process, sys};
+use crate::state::State;
+use crate::x86::registers::{RBP, RSP, Registers};
+use crate::x86::{self, store};
+use crate::{modules, steer};
+
+static WAS_ANY_ARMED: AtomicBool = AtomicBool::new(false);
+
+pub struct Locals {
+    pub sites: Vec<Rc<LocalSite>>,
+    /// By where their function keeps its return address.
+    by_frame: BTreeSet<(usize, Id)>,
+    armed: Vec<Armed>,
+}
+
+struct Armed {
+    key: VariableKey,
+    range: Range<usize>,
+    thread_pointer: usize,
+    breakpoints: Vec<Breakpoint>,
+}
+
+impl Locals {
+    pub const fn new() -> Self {
+        Self {
+            sites: Vec::new(),
+            by_frame: BTreeSet::new(),
+            armed: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn any_armed(&self) -> bool {
+        !self.armed.is_empty()
+    }
+
+    /// A store through a page's alias sets off no breakpoint.
+    pub fn armed_in(&self, range: &Range<usize>) -> impl Iterator<Item = VariableKey> {
+        self.armed
+            .iter()
+            .filter(|armed| !sys::overlap(&armed.range, range).is_empty())
+            .map(|armed| armed.key)
+    }
+
+    /// For any variable that ends.
+    pub fn forget(&mut self, variable: &Variable) {
+        if let Some((slot, _)) = variable.frame {
+            self.by_frame.remove(&(slot, variable.uuid));
+            self.armed.retain(|armed| armed.key != variable.key);
+        }
+    }
+
+    fn of_this_thread(&self) -> Vec<VariableKey> {
+        let own = self
+            .armed
+            .iter()
+            .filter(|armed| armed.thread_pointer == local::thread_pointer());
+        own.map(|armed| armed.key).collect()
+    }
+}
+
+pub fn on_probe(registers: &Registers) {
+    let Some(mut state) = (!process::is_vfork_child())
+        .then(memory::lock_if_possible)
+        .flatten()
+    else {
+        return;
+    };
+    let (ip, sp) = (registers.ip, registers.general[RSP]);
+    let sites = state.watches.locals.sites.clone();
+    if sites
+        .iter()
+        .any(|site| site.exits.contains(&ip) || site.known_at == ip && site.is_at_entry)
+    {
+        // At an entry, an earlier call has left this frame unnoticed.
+        let is_exit = sites.iter().any(|site| site.exits.contains(&ip));
+        for key in state.locals_in_frame(sp) {
+            if is_exit {
+                state.unwatch(key)
+            } else {
+                state.forget(key)
+            }
+        }
+    }
+    for site in sites
+        .iter()
+        .filter(|site| site.known_at == ip && !site.exits.contains(&ip))
+    {
+        state.begin_local(site, registers);
+    }
+}
+
+/// The thread has just stored to a variable that one of its breakpoints covers.
+pub fn on_breakpoint(registers: &Registers, was_busy: bool) {
+    let Some(mut state) = memory::lock_if_possible() else {
+        return;
+    };
+    let writer = (!was_busy && !modules::own_range().contains(&registers.ip))
+        .then(|| last_store(&state, registers))
+        .flatten();
+    let (mut cause, stored) = match writer {
+        Some((place, stored)) => (Cause::at(Via::Instruction, place), stored),
+        None => (Cause::diff(if was_busy { 0 } else { registers.ip }), None),
+    };
+    for key in state.watches.locals.of_this_thread() {
+        let variable = state.watches.variables.get(key);
+        let has_returned = variable.frame.is_some_and(|(slot, _)| {
+            !was_busy && (1..1 << 20).contains(&registers.general[RSP].wrapping_sub(slot))
+        });
+        let (range, old) = (variable.range.clone(), variable.shadow.clone());
+        let mut new = vec![0; old.len()];
+        if has_returned
+            || variable.has_lost_its_frame()
+            || memory::read(range.start, &mut new).is_err()
+        {
+            state.forget(key);
+            continue;
+        }
+        let runs = runs_where(new.len(), |at| {
+            stored.as_ref().map_or(old[at] != new[at], |stored| {
+                stored.contains(&(range.start + at))
+            })
+        });
+        state.log_for(
+            key,
+            &Change {
+                address: range.start,
+                old: &old,
+                new: &new,
+                runs: &runs,
+            },
+            &mut cause,
+        );
+    }
+}
+
+/// The kernel's stores set off no breakpoint.
+#[inline]
+pub fn after_syscall(cause: &mut Cause) {
+    if WAS_ANY_ARMED.load(Ordering::Relaxed)
+        && let Some(mut state) = memory::lock_if_possible()
+    {
+        // With more threads, the change may be another's.
+        let unknown = &mut Cause::diff(cause.ip);
+        let cause = if process::program_has_one_thread() {
+            cause
+        } else {
+            unknown
+        };
+        for key in state.watches.locals.of_this_thread() {
+            state.compare_variable(key, &(0..usize::MAX), cause);
+        }
+    }
+}
+
+/// The instruction that has just run, and the bytes that it stored if the registers still tell.
+fn last_store(state: &State, registers: &Registers) -> Option<(Place, Option<Range<usize>>)> {
+    let (code, mut before) = (CODE.lock(), *registers);
+    let end = match code.site_around(registers.ip) {
+        Some(site) => site.range.end,
+        None => registers.ip,
+    };
+    let function = state
+        .recorder
+        .module_at(end - 1)?
+        .function_before(end - 1)
+        .filter(|function| function.contains(&(end - 1)))?;
+    let bytes = code.original_bytes(function.start..end + x86::LONGEST_INSTRUCTION);
+    let mut near = x86::instructions(&bytes, function.start)
+        .skip_while(|instruction| (instruction.next_ip() as usize) < end);
+    let (last, next) = (
+        near.next().filter(|last| last.next_ip() as usize == end)?,
+        near.next(),
+    );
+    let repeating = next.filter(|next| next.is_string_instruction() && next.has_rep_prefix());
+    before.ip = last.ip() as usize;
+    let stored = match store::analyze(&last) {
+        // A repeated instruction traps midway, with `ip` still at its start.
+        store::Store::Nothing => {
+            before.ip = repeating?.ip() as usize;
+            None
+        }
+        store::Store::Operand(operand) if store::keeps_its_address(&last) => {
+            let start = operand
+                .address
+                .resolve(&before)
+                .wrapping_add_signed(operand.displacement(&before));
+            Some(start..start + operand.size).filter(|_| operand.extent == store::Extent::Whole)
+        }
+        _ => None,
+    };
+    Some((Place::of(&before), stored))
+}
+
+impl State {
+    fn locals_in_frame(&self, slot: usize) -> Vec<VariableKey> {
+        let ids = self
+            .watches
+            .locals
+            .by_frame
+            .range((slot, [0; 16])..=(slot, [u8::MAX; 16]));
+        ids.filter_map(|(_, id)| self.watches.variables.key_of(id))
+            .collect()
+    }
+
+    fn begin_local(&mut self, site: &LocalSite, registers: &Registers) -> Option<()> {
+        let place = Place::of(registers);
+        let start = registers.general[if site.base == Base::FramePointer {
+            RBP
+        } else {
+            RSP
+        }]
+        .wrapping_add_signed(site.offset);
+        let (slot, return_address) = match site.is_at_entry {
+            true => (place.sp, guarded::read_value(place.sp).ok()?),
+            false => self.recorder.frame_around(
+                Place {
+                    ip: place.ip + 1,
+                    ..place
+                },
+                place.sp,
+            )?,
+        };
+        for key in [
+            self.watches.locals.of_this_thread(),
+            self.locals_in_frame(slot),
+        ]
+        .concat()
+        {
+            match self.watches.variables.key_in_use(key) {
+                Some(variable) if variable.has_lost_its_frame() => self.forget(key),
+                // The probe is the head of a loop, or two scopes share the place.
+                Some(variable) if variable.range.start == start && variable.name == site.name => {
+                    return None;
+                }
+                _ => {}
+            }
+        }
+        // The stack may have yet to grow that far.
+        let _ = guarded::probe_write(start);
+        let range = start..start + site.size;
+        let mut variable = Variable::new(
+            site.name.clone(),
+            WatchKind::Local,
+            range.clone(),
+            Tuning::of_process(),
+        );
+        (variable.frame, variable.type_source) =
+            (Some((slot, return_address)), Some(site.source.clone()));
+        let breakpoints = match variable.tuning.logs_reads {
+            true => Err("reads are wanted too".into()),
+            false if steer::debugger::is_traced() => {
+                Err("a debugger would take their signal".into())
+            }
+            false => Breakpoint::covering(&range),
+        };
+        if let Err(why) = &breakpoints {
+            let message = format!(
+                "{} gets no hardware breakpoint: {why}; its stack pages are protected instead, which is slower",
+                site.name
+            );
+            self.recorder.diagnose("breakpoint_unavailable", message);
+        }
+        variable.needs_pages = breakpoints.is_err();
+        let key = self.watch(variable, Some(place))?;
+        let locals = &mut self.watches.locals;
+        locals
+            .by_frame
+            .insert((slot, self.watches.variables.get(key).uuid));
+        locals.armed.push(Armed {
+            key,
+            range,
+            thread_pointer: local::thread_pointer(),
+            breakpoints: breakpoints.ok()?,
+        });
+        WAS_ANY_ARMED.store(true, Ordering::Relaxed);
+        Some(())
+    }
+
+    /// In a forked child, which has one thread and no breakpoints.
+    pub fn rearm_locals(&mut self) {
+        for mut armed in std::mem::take(&mut self.watches.locals.armed) {
+            std::mem::forget(std::mem::take(&mut armed.breakpoints));
+            if armed.thread_pointer != local::thread_pointer() {
+                self.forget(armed.key);
+            } else if let Ok(breakpoints) = Breakpoint::covering(&armed.range) {
+                self.watches.locals.armed.push(Armed {
+                    breakpoints,
+                    ..armed
+                });
+            } else {
+                self.watches.variables.get(armed.key).needs_pages = true;
+                self.attach(armed.key);
+            }
+        }
+    }
+}

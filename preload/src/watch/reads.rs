@@ -1,0 +1,126 @@
+//! Hides the pages of variables whose reads are wanted, and turns a read into records.
+
+use std::ops::Range;
+
+use memwatch_core::config::Access;
+use memwatch_core::ring::record::{Body, Read, VariableKey};
+use memwatch_core::ring::write_record::{Anomaly, Via};
+
+use super::Cause;
+use super::pages::runs;
+use super::table::{self, HIDDEN};
+use super::variable::Audience;
+use crate::lifecycle::activation;
+use crate::modules::Module;
+use crate::runtime::sys::{self, PAGE};
+use crate::settings;
+use crate::state::State;
+
+impl State {
+    /// Makes reads of the watched pages around `range` fault.
+    pub fn hide(&mut self, range: &Range<usize>) {
+        activation::prepare_for_hiding(self);
+        for (pages, is_hidden) in runs(range, |_, entry| entry.has(HIDDEN)) {
+            if !is_hidden {
+                self.watches.pages.set_hidden(&pages, true);
+            }
+        }
+    }
+
+    /// Undoes that where no variable needs it any longer.
+    pub fn unhide_unneeded(&mut self, range: &Range<usize>) {
+        if !table::hides_pages() || settings::options().access == Access::ReadsAndWrites {
+            return;
+        }
+        let (pages, variables) = (&mut self.watches.pages, &mut self.watches.variables);
+        let is_unneeded = |page: usize, entry: table::Entry| {
+            let mut keys = pages
+                .spans(page)
+                .into_iter()
+                .flat_map(|spans| spans.over(0..PAGE));
+            entry.has(HIDDEN) && !keys.any(|key| variables.get(key).tuning.logs_reads)
+        };
+        for (run, _) in runs(range, is_unneeded)
+            .into_iter()
+            .filter(|&(_, is_unneeded)| is_unneeded)
+        {
+            pages.set_hidden(&run, false);
+        }
+    }
+
+    /// Reports that reads in `range` may go unseen, if any are wanted there.
+    pub fn doubt_reads(&mut self, range: &Range<usize>, why: &str) {
+        for key in self.variables_in(range) {
+            let variable = self.watches.variables.get(key);
+            match &variable.audience {
+                Audience::Trace(touches) => touches.borrow_mut().is_inexact = true,
+                Audience::Log if variable.tuning.logs_reads => {
+                    self.recorder.diagnose(
+                        "read_inexact",
+                        format!("reads of {} may be missing: {why}", variable.name),
+                    );
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub fn log_read(&mut self, range: &Range<usize>, cause: &mut Cause) {
+        if table::touches(range) {
+            self.variables_in(range)
+                .into_iter()
+                .for_each(|key| self.log_read_of(key, range, cause));
+        }
+    }
+
+    fn log_read_of(&mut self, key: VariableKey, range: &Range<usize>, cause: &mut Cause) {
+        let variable = self.watches.variables.get(key);
+        // libc's string functions read whole aligned vectors, past the ends of what they are given.
+        let is_in_libc = cause.via == Via::Instruction
+            && self
+                .recorder
+                .module_at(cause.ip)
+                .is_some_and(Module::is_libc);
+        let range = sys::overlap(
+            range,
+            if is_in_libc {
+                &variable.range
+            } else {
+                &variable.reach
+            },
+        );
+        if !variable.tuning.logs_reads || range.is_empty() || variable.has_lost_its_frame() {
+            return;
+        }
+        match &variable.audience {
+            Audience::Log => variable.ensure_announced(&mut self.recorder),
+            Audience::Trace(touches) => return touches.borrow_mut().reads.add(range),
+            Audience::Nobody => return,
+        }
+        for start in range.clone().step_by(PAGE) {
+            if !variable.admits_read() {
+                self.recorder.count_skipped();
+                continue;
+            }
+            let part = start..range.end.min(start + PAGE);
+            let overflows = sys::overlap(&part, &variable.range) != part;
+            let read = Read {
+                key,
+                stack: cause.stack(&mut self.recorder),
+                ip: cause.ip as u64,
+                syscall: match cause.via {
+                    Via::Syscall(number) => Some(number),
+                    _ => None,
+                },
+                offset: start.wrapping_sub(variable.range.start) as i64,
+                len: part.len() as u16,
+                anomaly: variable
+                    .is_freed
+                    .then_some(Anomaly::AfterFree)
+                    .or(overflows.then_some(Anomaly::Overflow)),
+            };
+            self.recorder.tell_origin();
+            self.recorder.emit(Body::Read(read));
+        }
+    }
+}
