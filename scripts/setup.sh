@@ -10,32 +10,35 @@ build_packages=(build-essential libclang-dev)
 demo_packages=(libsqlite3-dev)
 database_packages=(mariadb-client-core mariadb-server-core openssl postgresql)
 test_packages=(
+  chromium
   dwz
   gdb
   libjemalloc2
   "${database_packages[@]}"
   groff-base
+  jq
   libmariadb-dev
   libpq-dev
   libsqlite3-dev
   libssl-dev
   linux-perf
   musl-tools
-  python3 python3-dev python3-numpy python3-pip python3-setuptools python3-wheel
+  python3 python3-dev python3-numpy python3-pip python3-setuptools python3-venv python3-wheel
   sqlite3
   sysbench
   time
   zlib1g-dev
+  zstd
 )
 driver_packages=(
   "${test_packages[@]}"
   libmono-sqlite4.0-cil mono-mcs mono-runtime
   php-cli php-mysql php-pgsql php-sqlite3
   pkg-config
-  python3-psycopg2 python3-venv
+  python3-psycopg2
   ruby ruby-activerecord ruby-mysql2 ruby-pg ruby-sqlite3
 )
-bench_packages=("${database_packages[@]}" gdb libsqlite3-dev linux-perf python3 time)
+bench_packages=("${database_packages[@]}" chromium gdb jq libsqlite3-dev linux-perf python3 time)
 soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
 lint_packages=(php-codesniffer python3-venv rubocop shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
@@ -134,17 +137,20 @@ ensure_node_packages() {
   once_for package-lock.json target/node/installed install_node_packages
 }
 
-install_python_drivers() {
-  local venv=target/drivers/venv
-  /usr/bin/python3 -m venv --clear "$venv"
-  rm -rf target/drivers/python
-  "$venv/bin/pip" install --quiet --disable-pip-version-check --target target/drivers/python \
-    -r tests/drivers/requirements.txt
+install_python_packages() {
+  local folder=target/$1
+  /usr/bin/python3 -m venv --clear "$folder/venv"
+  rm -rf "$folder/python"
+  "$folder/venv/bin/pip" install --quiet --disable-pip-version-check --target "$folder/python" \
+    -r "tests/$1/requirements.txt"
+}
+
+ensure_python_packages() {
+  once_for "tests/$1/requirements.txt" "target/$1/python/installed" install_python_packages "$1"
 }
 
 ensure_drivers() {
-  ensure_node_packages
-  once_for tests/drivers/requirements.txt target/drivers/python/installed install_python_drivers
+  ensure_python_packages drivers
   # Linting it while it is built spares a second pass over its dependencies.
   RUSTC_WORKSPACE_WRAPPER=$(command -v clippy-driver || true) \
     cargo build -q --locked --examples --manifest-path tests/drivers/rust/Cargo.toml --target-dir target/drivers/rust
@@ -167,9 +173,14 @@ for purpose in "$@"; do
 done
 install_packages "${packages[@]}"
 ensure_rust
+if [[ " $* " =~ \ (test|drivers|lint|bench)\  ]]; then
+  ensure_node_packages
+fi
 if [[ " $* " == *" lint "* ]]; then
   ensure_linters
-  ensure_node_packages
+fi
+if [[ " $* " == *" test "* ]]; then
+  ensure_python_packages readers
 fi
 if [[ " $* " == *" drivers "* ]]; then
   ensure_drivers

@@ -10,6 +10,7 @@ pub mod control;
 pub mod doctor;
 pub mod engine;
 pub mod event;
+pub mod inspect;
 pub mod launch;
 pub mod ring;
 pub mod run;

@@ -2,14 +2,18 @@
 
 use std::fmt::Display;
 use std::io::Write;
+use std::path::Path;
+
+/// Whether a terminal would obey it.
+pub fn is_unsafe(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
 
 /// The text with its control codes and direction overrides spelled out, so on one line.
 pub fn escaped(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control()
-            || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-        {
+        if is_unsafe(character) {
             safe.extend(character.escape_default());
         } else {
             safe.push(character);
@@ -24,6 +28,38 @@ pub fn shortened(text: &str, most: usize) -> String {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.to_owned(),
     }
+}
+
+/// The path from the current folder, if it lies within that.
+pub fn nearby(path: &str) -> String {
+    let here = std::env::current_dir()
+        .ok()
+        .filter(|here| here.parent().is_some());
+    let within = here.and_then(|here| Path::new(path).strip_prefix(here).ok()?.to_str());
+    within
+        .filter(|within| !within.is_empty())
+        .unwrap_or(path)
+        .to_owned()
+}
+
+pub fn counted(count: u64, noun: &str) -> String {
+    match count {
+        1 => format!("1 {noun}"),
+        _ if noun.ends_with('s') => format!("{count} {noun}es"),
+        _ => format!("{count} {noun}s"),
+    }
+}
+
+/// The words as a shell would take them.
+pub fn command_line(words: &[String]) -> String {
+    let quoted = |word: &String| match word
+        .chars()
+        .all(|c| c.is_alphanumeric() || "%+,-./:=@_".contains(c))
+    {
+        true if !word.is_empty() => word.clone(),
+        _ => format!("'{}'", word.replace('\'', r"'\''")),
+    };
+    words.iter().map(quoted).collect::<Vec<_>>().join(" ")
 }
 
 /// Rows as indented, escaped lines with their columns aligned. A column that is all empty is left out.

@@ -13,6 +13,7 @@ mod libpq;
 mod mysql;
 mod options;
 mod processor;
+mod readers;
 mod servers;
 mod sqlite;
 mod steering;

@@ -8,6 +8,7 @@ import sys
 
 import databases
 import overheads
+import readers
 import writes
 from measure import SCRATCH, Report, WrongCount
 
@@ -22,6 +23,8 @@ BENCHMARKS = [
     databases.sqlite,
     overheads.allocations,
     overheads.start_up,
+    readers.summing_up,
+    readers.page,
 ]
 
 

@@ -39,15 +39,37 @@ pub fn json() -> Arg {
         .help("Print JSON")
 }
 
-/// The options that these flags and the environment give. Of a repeated flag the last one counts,
-/// unless it takes a list.
+/// Of a repeated flag the last one counts, unless it takes a list.
+fn given(matches: &ArgMatches, option: &OptionInfo) -> Option<OsString> {
+    let mut values = matches.try_get_raw(option.flag).ok()??;
+    match option.form {
+        Form::List(_) => Some(values.collect::<Vec<_>>().join(OsStr::new("\n"))),
+        _ => values.next_back().map(OsStr::to_owned),
+    }
+}
+
+/// The options that these flags and the environment give.
 pub fn options(matches: &ArgMatches) -> Result<Options, OptionError> {
-    let given = |option: &OptionInfo| {
-        let mut values = matches.try_get_raw(option.flag).ok()??;
-        match option.form {
-            Form::List(_) => Some(values.collect::<Vec<_>>().join(OsStr::new("\n"))),
-            _ => values.next_back().map(OsStr::to_owned),
-        }
+    Options::from_flags_and_variables(
+        |option| given(matches, option),
+        |name| std::env::var_os(name),
+    )
+}
+
+/// The options that these flags make of stored ones. Watches are added.
+pub fn options_over(
+    matches: &ArgMatches,
+    stored: impl Fn(&str) -> Option<OsString>,
+) -> Result<Options, OptionError> {
+    let flag = |option: &OptionInfo| {
+        let earlier = stored(&option.variable()).filter(|_| option.flag == "watch");
+        Some(
+            earlier
+                .into_iter()
+                .chain([given(matches, option)?])
+                .collect::<Vec<_>>()
+                .join(OsStr::new("\n")),
+        )
     };
-    Options::from_flags_and_variables(given, |name| std::env::var_os(name))
+    Options::from_flags_and_variables(flag, &stored)
 }

@@ -3,15 +3,20 @@
 //! Both have a C `main`, because Rust's own would ignore SIGPIPE and reopen closed standard
 //! streams before we could see how they were, and the launched program would inherit the change.
 
+mod answers;
 mod ctl;
 mod doctor;
+mod export;
 mod flags;
 mod gdb;
 mod generate;
 mod lib_path;
 mod manual;
+mod reading;
 mod recover;
+mod rerun;
 mod run;
+mod ui;
 
 use std::error::Error;
 use std::fs::File;
@@ -32,6 +37,14 @@ struct Subcommand {
 
 const SUBCOMMANDS: &[Subcommand] = &[
     run::SUBCOMMAND,
+    answers::REPORT,
+    answers::WHO,
+    answers::TAIL,
+    answers::VERIFY,
+    ui::SUBCOMMAND,
+    export::SUBCOMMAND,
+    answers::RUNS,
+    rerun::SUBCOMMAND,
     ctl::SUBCOMMAND,
     gdb::SUBCOMMAND,
     recover::SUBCOMMAND,

@@ -248,7 +248,7 @@ fn show_value(value: &Value) -> String {
 }
 
 /// Bytes of a number's size as a little-endian number, in hex if it is large; others in memory order.
-fn show_bytes(bytes: &[u8]) -> String {
+pub fn show_bytes(bytes: &[u8]) -> String {
     if matches!(bytes.len(), 1 | 2 | 4 | 8) {
         let number = bytes
             .iter()

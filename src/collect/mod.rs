@@ -39,6 +39,7 @@ use std::time::{Duration, Instant};
 
 use binaries::Binaries;
 pub use binaries::describe_unmatched;
+pub use fields::show_bytes;
 use image::{Ending, Image};
 pub use output::log_path;
 use processor::{Processor, SharedProcessor};

@@ -30,6 +30,7 @@ use crate::config::{Keyword, Options};
 use crate::run::{Control, LauncherGuard, Run, RunInfo};
 use crate::{engine, terminal};
 use process::Children;
+pub use signals::name as signal_name;
 use supervisor::Supervisor;
 use target::Target;
 

@@ -1,6 +1,5 @@
 //! The closing summary: what a run found, in a screenful. The most urgent part comes last.
 
-use std::path::Path;
 use std::time::Duration;
 
 use super::signals;
@@ -9,7 +8,7 @@ use crate::collect::{
     VariableSummary,
 };
 use crate::event::Place;
-use crate::terminal::{escaped, shortened, table};
+use crate::terminal::{counted, escaped, nearby, shortened, table};
 
 const MOST_VARIABLES: usize = 12;
 const MOST_WRITERS: usize = 5;
@@ -300,24 +299,4 @@ fn threads(threads: &[u32]) -> String {
 
 fn short_name(name: &str) -> String {
     shortened(name, MOST_NAME_CHARACTERS)
-}
-
-/// The path from the current folder, if it lies within that.
-fn nearby(path: &str) -> String {
-    let here = std::env::current_dir()
-        .ok()
-        .filter(|here| here.parent().is_some());
-    let within = here.and_then(|here| Path::new(path).strip_prefix(here).ok()?.to_str());
-    within
-        .filter(|within| !within.is_empty())
-        .unwrap_or(path)
-        .to_owned()
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    match count {
-        1 => format!("1 {noun}"),
-        _ if noun.ends_with('s') => format!("{count} {noun}es"),
-        _ => format!("{count} {noun}s"),
-    }
 }

@@ -201,7 +201,7 @@ pub fn now_ns() -> u64 {
 }
 
 /// `YYYYMMDD-HHMMSS`. Not through `gmtime`, which takes a libc lock and reads the time zone.
-fn utc_stamp(seconds: u64) -> String {
+pub fn utc_stamp(seconds: u64) -> String {
     let is_leap = |year: u64| {
         year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400))
     };

@@ -28,5 +28,6 @@ pub use frames::Frame;
 pub use globals::Global;
 pub use layout::{Change, Describer, Layout, PathError, Value};
 pub use locals::{Base, Home, Local};
+pub use nearest::nearest;
 pub use sites::Site;
 pub use system::is_system_library;

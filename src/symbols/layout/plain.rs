@@ -1,11 +1,12 @@
-//! Layouts for memory that no debug information describes, and values for conditions.
+//! Layouts for memory that no debug information describes, and the values of parts.
 
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use super::parts::Content;
 use super::types::{FloatFormat, Kind, Scalar, Types};
 use super::value::Memory;
-use super::{Layout, PathError, Value};
+use super::{Layout, PathError, Value, joined};
 use crate::config::{Literal, PathStep};
 
 fn element(code: u8) -> Option<(u64, Scalar)> {
@@ -38,6 +39,35 @@ impl Layout {
             root = types.add_array(root, Some(size / width));
         }
         Self::new(name.into(), types, root, 0, None)
+    }
+
+    /// Visits each field that has a value, given the watched memory.
+    pub fn each_field(&self, bytes: &[u8], mut visit: impl FnMut(&str, Range<i64>, &Value<'_>)) {
+        let memory = Memory { start: 0, bytes };
+        for part in self.parts(0..bytes.len() as i64) {
+            let mut show = |name: &str, value: Option<Value<'_>>| {
+                value
+                    .iter()
+                    .for_each(|value| visit(name, part.bytes.clone(), value))
+            };
+            match &part.content {
+                Content::Nameless | Content::Unreadable => {}
+                &Content::One(place) => show(&part.field, memory.read(&self.types, place)),
+                &Content::Run {
+                    first,
+                    count,
+                    is_whole,
+                } => show(
+                    &part.field,
+                    memory.read_run(&self.types, first, count, is_whole),
+                ),
+                Content::BitFields(fields) | Content::Readings(fields) => {
+                    fields.iter().for_each(|(name, place)| {
+                        show(&joined(&part.field, name), memory.read(&self.types, *place))
+                    });
+                }
+            }
+        }
     }
 
     /// The offsets of the part at `path`.

@@ -1,0 +1,77 @@
+//! `memwatch rerun`.
+
+use std::ffi::OsString;
+
+use clap::{Arg, ArgMatches, Command, ValueHint, value_parser};
+
+use super::reading::{self, switch};
+use super::{Status, Subcommand, flags};
+use crate::config::OPTIONS;
+use crate::inspect::log::Source;
+use crate::inspect::output::Output;
+use crate::{launch, terminal};
+
+pub const SUBCOMMAND: Subcommand = Subcommand { define, execute };
+
+fn define() -> Command {
+    let command = Arg::new("COMMAND")
+        .help("Takes the place of the run's command")
+        .num_args(1..)
+        .last(true)
+        .value_hint(ValueHint::CommandWithArguments)
+        .value_parser(value_parser!(OsString));
+    let rerun = Command::new("rerun")
+        .about("Run a run's command again, in its folder and with its options");
+    reading::reader(rerun.args(OPTIONS.iter().map(flags::flag)).arg(switch(
+        "dry-run",
+        "Only say what would be run, as --json does too",
+    )))
+    .arg(command)
+    .after_help("--watch adds to the run's watches. Any other option takes the place of the run's.")
+}
+
+fn execute(matches: &ArgMatches) -> Status {
+    let source = Source::open(reading::path(matches))?;
+    let (run, info) = source
+        .run
+        .as_ref()
+        .zip(source.info.as_ref())
+        .ok_or(format!(
+            "{} has no run.json to say what was run",
+            source.path.display()
+        ))?;
+    let stored = |name: &str| info.options.get(name).map(OsString::from);
+    let mut options = flags::options_over(matches, stored)?;
+    options.output = match matches.contains_id("output") {
+        true => std::path::absolute(&options.output)?,
+        false => run.path().parent().unwrap_or(run.path()).into(),
+    };
+    let mut command = reading::all::<OsString>(matches, "COMMAND");
+    let shown = terminal::command_line(&info.command);
+    if command.is_empty() && (!info.command_is_exact || info.command.is_empty()) {
+        return Err(format!("the run keeps its command without secrets or bytes that are not UTF-8 ({shown}); give it again after --").into());
+    } else if command.is_empty() {
+        command.extend(info.command.iter().map(OsString::from));
+    }
+    let folder = info
+        .cwd
+        .as_deref()
+        .ok_or("the run does not say in which folder it was started")?;
+    let again = crate::run::RunInfo::new(&command, options.to_env(), options.redact);
+    let plan = format!("in {folder}: {}", terminal::command_line(&again.command));
+    if matches.get_flag("json") || matches.get_flag("dry-run") {
+        let mut out = Output::new(matches.get_flag("json"));
+        match out.is_json {
+            true => out.json(&serde_json::json!({"command": again.command, "cwd": folder, "options": again.options})),
+            false => out.line(&plan),
+        }?;
+        return out.flush().map(|()| 0);
+    }
+    std::env::set_current_dir(folder).map_err(|error| format!("cannot enter {folder}: {error}"))?;
+    // SAFETY: the process has one thread.
+    unsafe { std::env::set_var("PWD", folder) };
+    if !options.quiet {
+        terminal::say(plan);
+    }
+    launch::launch(&command, &options)
+}

@@ -1,0 +1,4 @@
+//! `memwatch export`: a run in formats that other tools read.
+
+pub mod otlp;
+pub mod perfetto;

@@ -1,0 +1,13 @@
+//! From a path to events: finding a run's logs, reading their lines, and parsing those.
+
+mod decompress;
+mod event;
+mod lines;
+mod processes;
+mod reader;
+mod source;
+
+pub use event::{Definition, Delta, Event, Frame, Kind, Place, SqlError, SqlLabel, Text};
+pub use processes::Process;
+pub use reader::{Damage, Entry, Flow, Order, Reader};
+pub use source::{Source, is_log};

@@ -1,0 +1,165 @@
+//! What a reader's last argument names: an output folder, a run, or one log.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use crate::inspect::Result;
+use crate::ring::{Consumer, RingName};
+use crate::run::{Run, RunInfo, now_ns};
+use crate::terminal;
+
+const LOG_ENDINGS: [&str; 4] = [".jsonl", ".jsonl.gz", ".jsonl.zst", ".jsonl.zstd"];
+
+/// A run this young may not have made its first ring yet.
+const START_UP_NS: u64 = 2_000_000_000;
+
+#[derive(Debug, Clone)]
+pub struct Source {
+    /// The run's folder, or the one log.
+    pub path: PathBuf,
+    pub is_whole_run: bool,
+    /// The run that it is, or that the log lies in.
+    pub run: Option<Run>,
+    pub info: Option<RunInfo>,
+}
+
+/// The name of a log without its ending.
+fn log_stem(path: &Path) -> Option<&str> {
+    let name = path.file_name()?.to_str()?;
+    let mut endings = LOG_ENDINGS.iter();
+    endings.find_map(|ending| name.strip_prefix("events-")?.strip_suffix(ending))
+}
+
+pub fn is_log(path: &Path) -> bool {
+    log_stem(path).is_some()
+}
+
+fn entries(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder)?.map(|entry| Ok(entry?.path()));
+    entries.collect()
+}
+
+fn is_run(folder: &Path) -> bool {
+    let has_log = |paths: Vec<PathBuf>| paths.iter().any(|path| is_log(path));
+    folder.join("run.json").exists() || entries(folder).is_ok_and(has_log)
+}
+
+fn cannot_read(path: &Path) -> impl Fn(io::Error) -> String {
+    move |error| match error.kind() {
+        ErrorKind::NotFound => format!(
+            "there is no {}; name an output folder, a run or a log",
+            path.display()
+        ),
+        _ => format!("cannot read {}: {error}", path.display()),
+    }
+}
+
+impl Source {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> Result<Self> {
+        let path = if path == Path::new("-") {
+            Path::new("/dev/stdin")
+        } else {
+            path
+        };
+        if !fs::metadata(path).map_err(cannot_read(path))?.is_dir() {
+            let whole = std::path::absolute(path)?;
+            let folder = (whole.parent()).filter(|folder| folder.join("run.json").exists());
+            return match folder {
+                Some(folder) if whole.ends_with("run.json") => Self::of_run(folder),
+                Some(folder) => Ok(Self {
+                    path: path.into(),
+                    is_whole_run: false,
+                    ..Self::of_run(folder)?
+                }),
+                None => Ok(Self {
+                    path: path.into(),
+                    is_whole_run: false,
+                    run: None,
+                    info: None,
+                }),
+            };
+        }
+        let latest = path.join("latest");
+        if !is_run(path) && is_run(&latest) {
+            return Self::of_run(&latest);
+        }
+        match Self::runs_in(path)?.last() {
+            Some(run) => Self::of_run(run),
+            None => Err(format!("{} holds no run", path.display()).into()),
+        }
+    }
+
+    /// The folder if it is a run, or else the runs in it, oldest first.
+    pub fn runs_in(folder: &Path) -> Result<Vec<PathBuf>> {
+        let mut runs = entries(folder).map_err(cannot_read(folder))?;
+        if is_run(folder) {
+            return Ok(vec![folder.into()]);
+        }
+        runs.retain(|path| !path.ends_with("latest") && is_run(path));
+        // Names tell the time only to the second.
+        runs.sort_by_cached_key(|path| {
+            let info = Run::open(path).and_then(|run| run.read_info());
+            let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+            let second = name[..name.len().min("YYYYMMDD-HHMMSS".len())].to_vec();
+            (second, info.map_or(0, |info| info.started_ns), path.clone())
+        });
+        Ok(runs)
+    }
+
+    fn of_run(folder: &Path) -> Result<Self> {
+        let run = Run::open(&fs::canonicalize(folder).map_err(cannot_read(folder))?)?;
+        let info = run.read_info().inspect_err(|error| {
+            if error.cause.kind() != ErrorKind::NotFound {
+                terminal::say(error);
+            }
+        });
+        Ok(Self {
+            path: run.path().into(),
+            is_whole_run: true,
+            run: Some(run),
+            info: info.ok(),
+        })
+    }
+
+    /// The logs that there are now, by pid. Of a log and its compressed copy, only the first.
+    pub fn logs(&self) -> Result<Vec<PathBuf>> {
+        if !self.is_whole_run {
+            return Ok(vec![self.path.clone()]);
+        }
+        let mut logs = entries(&self.path).map_err(cannot_read(&self.path))?;
+        logs.retain(|path| is_log(path));
+        logs.sort_by_cached_key(|path| (log_stem(path).map(str::len), path.clone()));
+        logs.dedup_by(|a, b| log_stem(a) == log_stem(b));
+        Ok(logs)
+    }
+
+    pub fn name(&self) -> String {
+        let path = self.run.as_ref().map_or(&*self.path, Run::path);
+        let name = path.file_name().unwrap_or_default();
+        name.to_string_lossy().into_owned()
+    }
+
+    /// Whether rings remain, which may hold events that are in no log yet.
+    pub fn has_rings(&self) -> bool {
+        (self.run.as_ref()).is_some_and(|run| !RingName::all_in(run).is_empty())
+    }
+
+    /// Whether more events may come.
+    pub fn is_live(&self) -> bool {
+        let Some(run) = &self.run else {
+            return false;
+        };
+        let has_producer = |name: &RingName| match Consumer::open(&name.path_in(run)) {
+            Ok(ring) => !ring.producer_is_gone(),
+            Err(_) => false,
+        };
+        let is_starting = |info: RunInfo| {
+            info.outcome.is_none() && now_ns().abs_diff(info.started_ns) < START_UP_NS
+        };
+        run.has_launcher()
+            || RingName::all_in(run).iter().any(has_producer)
+            || run.read_info().is_ok_and(is_starting)
+    }
+}

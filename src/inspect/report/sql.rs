@@ -1,0 +1,211 @@
+//! Statements by fingerprint, those that failed, and transactions that took long.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::event::Place;
+use crate::inspect::bounded::{Bounded, key_of};
+use crate::inspect::log::{Event, Kind};
+use crate::inspect::statement;
+use crate::inspect::transactions::{Transaction, Transactions};
+use crate::terminal::shortened;
+
+const MOST_LONG_TRANSACTIONS: usize = 100;
+pub const MOST_TEXT_CHARACTERS: usize = 1000;
+
+/// Durations in buckets that are 3% wide, each with its count and its greatest.
+#[derive(Default)]
+struct Histogram(BTreeMap<u16, (u64, u64)>);
+
+impl Histogram {
+    fn add(&mut self, ns: u64) {
+        let shift = (ns | 1).ilog2().saturating_sub(5);
+        let (count, greatest) = self
+            .0
+            .entry((32 * u64::from(shift) + (ns >> shift)) as u16)
+            .or_default();
+        (*count, *greatest) = (*count + 1, ns.max(*greatest));
+    }
+
+    fn percentile_95(&self) -> Option<u64> {
+        let mut above = self.0.values().map(|(count, _)| count).sum::<u64>() / 20;
+        let mut buckets = self.0.values().rev();
+        buckets
+            .find(|(count, _)| above.checked_sub(*count).map(|left| above = left).is_none())
+            .map(|&(_, greatest)| greatest)
+    }
+}
+
+#[derive(Serialize)]
+pub struct Statement {
+    pub fingerprint: Option<String>,
+    /// Without values.
+    pub text: String,
+    pub count: u64,
+    pub errors: u64,
+    pub rows: u64,
+    pub total_ns: u64,
+    pub p95_ns: Option<u64>,
+    /// Of its first execution.
+    #[serde(flatten)]
+    pub place: Place,
+    #[serde(skip)]
+    durations: Histogram,
+}
+
+#[derive(Serialize)]
+pub struct Failure {
+    pub text: String,
+    pub code: Option<String>,
+    /// Of the first.
+    pub message: Option<String>,
+    pub count: u64,
+    pub first_event_id: String,
+    #[serde(flatten)]
+    pub place: Place,
+}
+
+#[derive(Serialize)]
+pub struct Findings {
+    /// By total time.
+    pub statements: Vec<Statement>,
+    pub failed_statements: Vec<Failure>,
+    /// The longest.
+    pub long_transactions: Vec<Transaction>,
+    #[serde(skip)]
+    pub failures: u64,
+    #[serde(skip)]
+    pub long_transaction_count: u64,
+    #[serde(skip)]
+    pub refused: u64,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    statements: Bounded<Statement, 10_000>,
+    failed: Bounded<Failure, 5_000>,
+    failures: u64,
+    transactions: Transactions,
+    long_ns: u64,
+    long: Vec<Transaction>,
+    long_count: u64,
+}
+
+impl Tally {
+    pub fn new(long_ns: u64) -> Self {
+        Self {
+            long_ns,
+            ..Self::default()
+        }
+    }
+
+    pub fn note(&mut self, event: &Event) {
+        if let Some(ended) = self.transactions.note(event) {
+            self.judge(ended);
+        }
+        let text = || match event.kind {
+            Kind::Connect => "(connect)".into(),
+            _ => shortened(&statement::shape(event), MOST_TEXT_CHARACTERS),
+        };
+        if let Some(error) = &event.error {
+            self.failures += 1;
+            let new = || Failure {
+                text: text(),
+                code: error.code(),
+                message: error
+                    .message
+                    .as_ref()
+                    .map(|message| shortened(message, MOST_TEXT_CHARACTERS)),
+                count: 0,
+                first_event_id: event.event_id.to_string(),
+                place: event.place().owned(),
+            };
+            if let Some(failure) = self
+                .failed
+                .entry(key_of((event.fingerprint.as_deref(), error.code())), new)
+            {
+                failure.count += 1;
+            }
+        }
+        let new = || Statement {
+            fingerprint: event.fingerprint.as_deref().map(String::from),
+            text: text(),
+            count: 0,
+            errors: 0,
+            rows: 0,
+            total_ns: 0,
+            p95_ns: None,
+            place: event.place().owned(),
+            durations: Histogram::default(),
+        };
+        if event.kind == Kind::Execute
+            && let Some(statement) = self
+                .statements
+                .entry(key_of(event.fingerprint.as_deref()), new)
+        {
+            statement.count += 1;
+            statement.errors += u64::from(event.error.is_some());
+            statement.rows = statement
+                .rows
+                .saturating_add(event.returned_rows.or(event.affected_rows).unwrap_or(0));
+            statement.total_ns = statement
+                .total_ns
+                .saturating_add(event.duration_ns.unwrap_or(0));
+            event
+                .duration_ns
+                .into_iter()
+                .for_each(|ns| statement.durations.add(ns));
+        }
+    }
+
+    fn judge(&mut self, transaction: Transaction) {
+        if transaction.duration_ns >= self.long_ns {
+            self.long_count += 1;
+            let place = self
+                .long
+                .partition_point(|other| other.duration_ns >= transaction.duration_ns);
+            self.long.insert(place, transaction);
+            self.long.truncate(MOST_LONG_TRANSACTIONS);
+        }
+    }
+
+    pub fn finish(mut self) -> Findings {
+        std::mem::take(&mut self.transactions)
+            .still_open()
+            .into_iter()
+            .for_each(|open| self.judge(open));
+        let mut statements = self.statements.items;
+        statements
+            .iter_mut()
+            .for_each(|statement| statement.p95_ns = statement.durations.percentile_95());
+        statements.sort_by_key(|statement| Reverse(statement.total_ns));
+        Findings {
+            statements,
+            failed_statements: self.failed.items,
+            long_transactions: self.long,
+            failures: self.failures,
+            long_transaction_count: self.long_count,
+            refused: self.statements.refused + self.failed.refused,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_percentile_is_at_most_a_bucket_above_the_true_one() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for count in 1..200usize {
+            let mut values: Vec<_> = (0..count)
+                .map(|_| random.u64(..) >> random.u32(20..64))
+                .collect();
+            let mut histogram = super::Histogram::default();
+            values.iter().for_each(|&value| histogram.add(value));
+            values.sort_unstable();
+            let exact = values[(count * 95).div_ceil(100) - 1];
+            assert!((exact..=exact + exact / 32).contains(&histogram.percentile_95().unwrap()));
+        }
+    }
+}

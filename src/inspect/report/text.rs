@@ -1,0 +1,294 @@
+//! The report for a terminal.
+
+use rustc_hash::FxHashMap;
+
+use super::Report;
+use super::memory::{Accessor, Variable};
+use crate::inspect::describe::{self, author_text, duration, place};
+use crate::terminal::{self, counted, escaped, shortened, table};
+
+const MOST_QUERY_CHARACTERS: usize = 80;
+const MOST_INDENTS: usize = 20;
+
+type Row = Vec<String>;
+
+struct Page {
+    text: String,
+    /// Items shown of each list.
+    most: usize,
+}
+
+impl Page {
+    fn section<T>(&mut self, heading: &str, items: &[T], rows: impl Fn(&T) -> Vec<Row>) {
+        if items.is_empty() {
+            return;
+        }
+        let shown: Vec<_> = items.iter().take(self.most).flat_map(rows).collect();
+        self.text += &format!("\n{}\n{}", escaped(heading), table(&shown));
+        if items.len() > self.most {
+            self.text += &format!("  and {} more; see --top\n", items.len() - self.most);
+        }
+    }
+}
+
+fn times(count: u64) -> String {
+    format!("{count}×")
+}
+
+fn query(text: &str) -> String {
+    shortened(text, MOST_QUERY_CHARACTERS)
+}
+
+fn threads(threads: &[u32]) -> String {
+    match threads {
+        [] => String::new(),
+        [only] => format!("thread {only}"),
+        many => format!("{} threads", many.len()),
+    }
+}
+
+impl Report {
+    pub fn in_words(&self, most: usize) -> String {
+        let run = terminal::nearby(&self.run);
+        let heading = format!(
+            "{run}: {} of {}",
+            counted(self.events, "event"),
+            counted(self.processes.len() as u64, "process")
+        );
+        let mut page = Page {
+            text: escaped(&heading) + "\n",
+            most,
+        };
+        page.section("Processes", &self.process_tree(), |row| vec![row.clone()]);
+        self.memory_in_words(&mut page);
+        self.sql_in_words(&mut page);
+        let unseen = self.unseen_rows();
+        page.most = page.most.max(50);
+        page.section("Skipped or unseen", &unseen, |row| vec![row.clone()]);
+        if unseen.is_empty() {
+            page.text += "\nNothing was skipped or unseen.\n";
+        }
+        page.text
+    }
+
+    fn process_tree(&self) -> Vec<Row> {
+        let mut order: Vec<_> = (0..self.processes.len()).collect();
+        order.sort_by_key(|&index| self.processes[index].started_ns);
+        // A parent that only forks may log later than its child, and a pid may be used again.
+        let mut by_pid: FxHashMap<_, _> = order
+            .iter()
+            .rev()
+            .map(|&index| (self.processes[index].pid, index))
+            .collect();
+        let mut children = FxHashMap::<Option<usize>, Vec<usize>>::default();
+        for &index in &order {
+            let process = &self.processes[index];
+            by_pid.insert(process.pid, index);
+            children
+                .entry(process.ppid.and_then(|ppid| by_pid.get(&ppid).copied()))
+                .or_default()
+                .push(index);
+        }
+        let roots = children.remove(&None).unwrap_or_default();
+        // The others are there for a damaged log whose parents form a ring.
+        let mut pending: Vec<_> = roots
+            .into_iter()
+            .chain(order)
+            .rev()
+            .map(|index| (index, 0))
+            .collect();
+        let (mut rows, mut is_shown) = (Vec::new(), vec![false; self.processes.len()]);
+        while let Some((index, depth)) = pending.pop() {
+            if std::mem::replace(&mut is_shown[index], true) {
+                continue;
+            }
+            let process = &self.processes[index];
+            rows.push(vec![
+                format!("{}{}", "  ".repeat(MOST_INDENTS.min(depth)), process.pid),
+                query(&process.command),
+                if process.has_exited {
+                    describe::ending(process.code, process.signal)
+                } else {
+                    "no end in the log".into()
+                },
+                counted(process.events, "event"),
+            ]);
+            pending.extend(
+                children
+                    .remove(&Some(index))
+                    .into_iter()
+                    .flatten()
+                    .rev()
+                    .map(|child| (child, depth + 1)),
+            );
+        }
+        rows
+    }
+
+    fn memory_in_words(&self, page: &mut Page) {
+        let most = page.most;
+        page.section(
+            "Variables",
+            &self.memory.variables,
+            |variable: &Variable| {
+                let totals = describe::joined([
+                    Some(counted(variable.writes, "write")),
+                    (variable.reads > 0).then(|| counted(variable.reads, "read")),
+                    (variable.instances > 1).then(|| counted(variable.instances, "instance")),
+                    (variable.skipped > 0).then(|| format!("{} skipped", variable.skipped)),
+                ]);
+                let mut rows = vec![vec![shortened(&variable.name, 60), totals]];
+                for (accessors, verb) in
+                    [(&variable.writers, "written"), (&variable.readers, "read")]
+                {
+                    let row = |accessor: &Accessor| {
+                        vec![
+                            format!("  {} {verb}", times(accessor.count)),
+                            author_text(&accessor.author),
+                            threads(&accessor.threads),
+                        ]
+                    };
+                    rows.extend(accessors.iter().take(most).map(row));
+                    rows.extend(
+                        (accessors.len() > most)
+                            .then(|| vec![format!("  and {} more", accessors.len() - most)]),
+                    );
+                }
+                rows
+            },
+        );
+        page.section(
+            "Overflows and uses after free",
+            &self.memory.anomalies,
+            |anomaly| {
+                let what = anomaly
+                    .first_change
+                    .as_ref()
+                    .map_or(anomaly.name.clone(), ToString::to_string);
+                let kind = describe::anomaly_name(&anomaly.kind, anomaly.is_read);
+                let first = vec![
+                    format!("{} {kind}", times(anomaly.count)),
+                    author_text(&anomaly.author),
+                    what,
+                    anomaly.first_event_id.clone(),
+                ];
+                let history = [
+                    ("  allocated by", &anomaly.allocated_at),
+                    ("  freed by", &anomaly.freed_at),
+                ];
+                let history = history
+                    .into_iter()
+                    .filter_map(|(label, at)| Some(vec![label.into(), place(at.as_ref()?)]));
+                [first].into_iter().chain(history).collect()
+            },
+        );
+        page.section(
+            "Fields that several threads wrote (perhaps under a lock)",
+            &self.memory.shared_fields,
+            |shared| {
+                let writers = shared
+                    .writers
+                    .iter()
+                    .map(|author| vec![String::new(), author_text(author)]);
+                [vec![shared.field.clone(), threads(&shared.threads)]]
+                    .into_iter()
+                    .chain(writers)
+                    .collect()
+            },
+        );
+    }
+
+    fn sql_in_words(&self, page: &mut Page) {
+        page.section(
+            "Statements: count, total time, p95",
+            &self.sql.statements,
+            |statement| {
+                let p95 = statement.p95_ns.map_or("?".into(), duration);
+                vec![vec![
+                    times(statement.count),
+                    duration(statement.total_ns),
+                    p95,
+                    query(&statement.text),
+                    place(&statement.place),
+                ]]
+            },
+        );
+        page.section("N+1 patterns", &self.n_plus_one, |pattern| {
+            vec![
+                vec![
+                    times(pattern.executions),
+                    query(&pattern.text),
+                    place(&pattern.place),
+                    duration(pattern.total_ns),
+                ],
+                vec![
+                    "after".into(),
+                    query(&pattern.after),
+                    place(&pattern.after_place),
+                    counted(pattern.loops, "loop"),
+                ],
+            ]
+        });
+        page.section(
+            "Failed statements",
+            &self.sql.failed_statements,
+            |failure| {
+                let error =
+                    describe::joined([failure.code.clone(), failure.message.as_deref().map(query)]);
+                vec![vec![
+                    times(failure.count),
+                    query(&failure.text),
+                    error,
+                    place(&failure.place),
+                ]]
+            },
+        );
+        page.section("Long transactions", &self.sql.long_transactions, |long| {
+            vec![vec![
+                duration(long.duration_ns),
+                counted(long.statements, "statement"),
+                long.ending.into(),
+                place(&long.place),
+                long.transaction_id.clone(),
+            ]]
+        });
+    }
+
+    fn unseen_rows(&self) -> Vec<Row> {
+        let unseen = &self.unseen;
+        let counts = [
+            (
+                unseen.skipped,
+                "skipped by --sample, --max-events or the processor",
+            ),
+            (unseen.dropped, "DROPPED"),
+            (unseen.found_by_diff, "changed with no known writer"),
+            (
+                unseen.unknown_events,
+                "an event of a type that this version does not know",
+            ),
+            (unseen.unreadable_lines, "an unreadable line"),
+            (unseen.logs_without_an_end, "a log without process.exit"),
+            (unseen.is_running.into(), "the run has not ended"),
+            (
+                unseen.needs_recovery.into(),
+                "rings are left; run `memwatch recover`",
+            ),
+            (
+                unseen.not_itemised,
+                "left out of a list above, which was full",
+            ),
+        ];
+        let counts = counts
+            .into_iter()
+            .filter(|&(count, _)| count > 0)
+            .map(|(count, what)| vec![times(count), what.into()]);
+        let diagnostics = unseen.diagnostics.iter().map(|found| {
+            vec![
+                times(found.count),
+                format!("{}: {}", found.code, found.message),
+            ]
+        });
+        counts.chain(diagnostics).collect()
+    }
+}

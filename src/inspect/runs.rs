@@ -1,0 +1,126 @@
+//! `memwatch runs`: what an output folder holds. It reads no log.
+
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::log::Source;
+use super::output::{self, Output};
+use super::{Result, describe};
+use crate::run::{RunInfo, utc_stamp};
+use crate::terminal::{command_line, shortened, table};
+
+const MOST_COMMAND_CHARACTERS: usize = 80;
+
+#[derive(Serialize)]
+struct Listed {
+    name: String,
+    path: String,
+    /// `running`, `ended`, `unrecovered` (rings are left) or `unknown` (its end was not seen).
+    state: &'static str,
+    is_latest: bool,
+    logs: usize,
+    bytes: u64,
+    #[serde(flatten)]
+    info: Option<RunInfo>,
+}
+
+impl Listed {
+    fn of(source: Source, latest: Option<&Path>) -> Result<Self> {
+        let logs = source.logs()?;
+        let state = match &source.info {
+            _ if source.is_live() => "running",
+            _ if source.has_rings() => "unrecovered",
+            Some(info) if info.outcome.is_some() => "ended",
+            _ => "unknown",
+        };
+        Ok(Self {
+            name: source.name(),
+            path: source.path.to_string_lossy().into_owned(),
+            state,
+            is_latest: latest == Some(&source.path),
+            logs: logs.len(),
+            bytes: logs
+                .iter()
+                .flat_map(std::fs::metadata)
+                .map(|log| log.len())
+                .sum(),
+            info: source.info,
+        })
+    }
+
+    fn row(&self) -> Vec<String> {
+        let info = self.info.as_ref();
+        let outcome = info.and_then(|info| info.outcome.as_ref());
+        let lasted = info
+            .zip(outcome)
+            .map(|(info, end)| end.ended_ns.saturating_sub(info.started_ns));
+        let cells = [
+            Some(format!(
+                "{}{}",
+                self.name,
+                if self.is_latest { " *" } else { "" }
+            )),
+            info.map(|info| utc_time(info.started_ns)),
+            lasted.map(describe::duration),
+            Some(match outcome.filter(|_| self.state == "ended") {
+                Some(outcome) => describe::ending(outcome.code, outcome.signal),
+                None => self.state.into(),
+            }),
+            outcome.map(|outcome| outcome.totals.written.to_string()),
+            Some(size(self.bytes)),
+            info.map(|info| shortened(&command_line(&info.command), MOST_COMMAND_CHARACTERS)),
+        ];
+        cells.map(|cell| cell.unwrap_or("-".into())).into()
+    }
+}
+
+/// `2026-03-14 09:15:02`
+pub fn utc_time(ns: u64) -> String {
+    let mut time = utc_stamp(ns / 1_000_000_000).replace('-', " ");
+    for (at, separator) in [(13, ':'), (11, ':'), (6, '-'), (4, '-')] {
+        time.insert(at, separator);
+    }
+    time
+}
+
+fn size(bytes: u64) -> String {
+    match (bytes.max(1).ilog2() / 10).min(4) as usize {
+        0 => format!("{bytes} B"),
+        unit => format!(
+            "{:.1} {}iB",
+            bytes as f64 / (1u64 << (10 * unit)) as f64,
+            &" KMGT"[unit..=unit]
+        ),
+    }
+}
+
+pub fn list(path: &Path, out: &mut Output) -> Result {
+    let paths = if path.is_file() {
+        vec![path.into()]
+    } else {
+        Source::runs_in(path)?
+    };
+    let latest = path.join("latest").canonicalize().ok();
+    let listed = |path: &std::path::PathBuf| Listed::of(Source::open(path)?, latest.as_deref());
+    let runs: Vec<_> = paths.iter().map(listed).collect::<Result<_>>()?;
+    if out.is_json {
+        return out.json(&runs);
+    }
+    if runs.is_empty() {
+        output::say(format_args!("{} holds no run", path.display()));
+        return Ok(());
+    }
+    let heading = [
+        "RUN",
+        "STARTED (UTC)",
+        "TIME",
+        "STATUS",
+        "EVENTS",
+        "SIZE",
+        "COMMAND",
+    ];
+    let mut rows = vec![heading.map(String::from).to_vec()];
+    rows.extend(runs.iter().map(Listed::row));
+    out.raw(&table(&rows))
+}

@@ -1,0 +1,368 @@
+//! What the page knows of every event, and the events' own lines. Both are kept in temporary files.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::inspect::bounded::{Bounded, author_key, key_of};
+use crate::inspect::filter::Filter;
+use crate::inspect::log::{Delta, Entry, Event, Flow, Kind, Order, Place, Reader};
+use crate::inspect::sources::{Excerpt, Sources};
+use crate::inspect::{Result, describe, statement};
+use crate::terminal::shortened;
+
+/// A row is its time and its value as doubles, then 32 bits each for its label, its place and its link,
+/// 16 for its lane, 8 for its kind and 8 for its flags. `store.js` reads it.
+const ROW_BYTES: usize = 32;
+pub const ROWS_AT_ONCE: usize = 1 << 18;
+/// A browser holds all rows.
+const MOST_ROWS: usize = 20_000_000;
+const BLOCK_BYTES: usize = 256 << 10;
+const MOST_FIELDS_OF_A_WRITE: usize = 16;
+/// Past this many labels, a field goes by its variable's.
+const MOST_FIELD_LABELS: usize = 30_000;
+const MOST_EXCERPTS: usize = 5_000;
+/// The kind of a row for one more field of the write before it. Its line is empty.
+const FURTHER_FIELD: u8 = Kind::Unknown as u8 + 1;
+const NONE: usize = u32::MAX as usize;
+
+#[derive(Serialize)]
+struct Label {
+    text: String,
+    variable: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Lane {
+    pid: u32,
+    tid: Option<u32>,
+    program: String,
+}
+
+struct Tables {
+    origin_ns: Option<u64>,
+    labels: Bounded<Label, { MOST_FIELD_LABELS + 10_000 }>,
+    places: Bounded<String, 20_000>,
+    lanes: Bounded<Lane, 60_000>,
+    excerpts: BTreeMap<String, Option<Excerpt>>,
+    sources: Sources,
+    /// Each block's first row, and its end in the file.
+    blocks: Vec<(usize, u64)>,
+    row_count: usize,
+    fresh_rows: Vec<u8>,
+    fresh_lines: Vec<u8>,
+    left_out: u64,
+    run: serde_json::Value,
+}
+
+pub struct Index {
+    rows: File,
+    lines: File,
+    tables: Mutex<Tables>,
+}
+
+pub fn compressed(bytes: &[u8]) -> io::Result<Vec<u8>> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(bytes)?;
+    encoder.finish()
+}
+
+/// FNV-1a, by which the page finds a stack, a transaction or a cursor's rows.
+fn link(id: Option<&str>) -> u32 {
+    id.map_or(0, |id| {
+        id.bytes()
+            .fold(0x811c_9dc5, |hash: u32, byte| {
+                (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
+            })
+            .max(1)
+    })
+}
+
+fn read_at(file: &File, range: std::ops::Range<u64>) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; range.end.saturating_sub(range.start) as usize];
+    file.read_exact_at(&mut bytes, range.start).map(|()| bytes)
+}
+
+impl Index {
+    pub fn new(sources: Sources) -> Result<Self> {
+        let file = || {
+            tempfile::tempfile()
+                .map_err(|error| format!("cannot make a temporary file: {error}; set TMPDIR"))
+        };
+        let tables = Tables {
+            origin_ns: None,
+            labels: Bounded::default(),
+            places: Bounded::default(),
+            lanes: Bounded::default(),
+            excerpts: BTreeMap::new(),
+            sources,
+            blocks: Vec::new(),
+            row_count: 0,
+            fresh_rows: Vec::new(),
+            fresh_lines: Vec::new(),
+            left_out: 0,
+            run: json!({}),
+        };
+        Ok(Self {
+            rows: file()?,
+            lines: file()?,
+            tables: Mutex::new(tables),
+        })
+    }
+
+    fn tables(&self) -> std::sync::MutexGuard<'_, Tables> {
+        self.tables
+            .lock()
+            .unwrap_or_else(|poisoned| poisoned.into_inner())
+    }
+
+    /// Takes in the events that are new.
+    pub fn extend(&self, reader: &mut Reader, filter: &Filter) -> Result {
+        let mut tables = self.tables();
+        let info = reader.source.info.clone();
+        tables.origin_ns = tables
+            .origin_ns
+            .or(info.as_ref().map(|info| info.started_ns));
+        reader.read(Order::ByTime, |entry| {
+            if tables.row_count >= MOST_ROWS {
+                tables.left_out += 1;
+            } else if filter.matches_with_context(entry.event) {
+                tables.add(&entry);
+            }
+            if tables.fresh_lines.len() >= BLOCK_BYTES {
+                self.end_block(&mut tables)?;
+            }
+            Ok(Flow::Continue)
+        })?;
+        self.end_block(&mut tables)?;
+        let lost = |count: fn(&crate::inspect::log::Process) -> u64| {
+            reader
+                .processes()
+                .iter()
+                .map(count)
+                .fold(0, u64::saturating_add)
+        };
+        tables.run = json!({
+            "name": reader.source.name(),
+            "command": info.map(|info| crate::terminal::command_line(&info.command)),
+            "isLive": reader.is_following,
+            "isFiltered": !filter.is_empty(),
+            "skipped": lost(|process| process.skipped),
+            "dropped": lost(|process| process.dropped),
+            "unreadable": reader.damaged_lines,
+        });
+        Ok(())
+    }
+
+    fn end_block(&self, tables: &mut Tables) -> Result {
+        if tables.fresh_rows.is_empty() {
+            return Ok(());
+        }
+        let (first, start) = (
+            tables.row_count - tables.fresh_rows.len() / ROW_BYTES,
+            tables.blocks.last().map_or(0, |block| block.1),
+        );
+        let block = compressed(&tables.fresh_lines)?;
+        let written = self.lines.write_all_at(&block, start).and_then(|()| {
+            self.rows
+                .write_all_at(&tables.fresh_rows, (first * ROW_BYTES) as u64)
+        });
+        written.map_err(|error| {
+            format!("cannot write the index: {error}; set TMPDIR to a folder with room")
+        })?;
+        tables.blocks.push((first, start + block.len() as u64));
+        tables.fresh_rows.clear();
+        tables.fresh_lines.clear();
+        Ok(())
+    }
+
+    /// Compressed JSON. The tables are left out for a page that has all `known` rows.
+    pub fn about(&self, known: usize) -> io::Result<Vec<u8>> {
+        let tables = self.tables();
+        let mut about =
+            json!({"run": tables.run, "rowCount": tables.row_count, "leftOut": tables.left_out});
+        if known != tables.row_count || known == 0 {
+            let kinds = Kind::NAMED
+                .iter()
+                .map(|&(name, _)| name)
+                .chain(["unknown", "field"]);
+            about["tables"] = json!({
+                "kinds": kinds.collect::<Vec<_>>(),
+                "labels": tables.labels.items,
+                "places": tables.places.items,
+                "lanes": tables.lanes.items,
+                "excerpts": tables.excerpts,
+                "blocks": tables.blocks.iter().map(|block| block.0).collect::<Vec<_>>(),
+            });
+        }
+        compressed(about.to_string().as_bytes())
+    }
+
+    pub fn row_parts(&self) -> usize {
+        self.tables().row_count.div_ceil(ROWS_AT_ONCE)
+    }
+
+    pub fn rows(&self, first: usize) -> io::Result<Vec<u8>> {
+        let end = self
+            .tables()
+            .row_count
+            .min(first.saturating_add(ROWS_AT_ONCE));
+        read_at(
+            &self.rows,
+            (first.min(end) * ROW_BYTES) as u64..(end * ROW_BYTES) as u64,
+        )
+    }
+
+    pub fn block_count(&self) -> usize {
+        self.tables().blocks.len()
+    }
+
+    /// Compressed lines, one for each row.
+    pub fn block(&self, number: usize) -> io::Result<Option<Vec<u8>>> {
+        let blocks = &self.tables().blocks;
+        let start = || number.checked_sub(1).map_or(0, |before| blocks[before].1);
+        blocks
+            .get(number)
+            .map(|block| read_at(&self.lines, start()..block.1))
+            .transpose()
+    }
+}
+
+impl Tables {
+    fn note_source(&mut self, place: &Place) {
+        if let Some((file, line)) = place
+            .file
+            .as_deref()
+            .zip(place.line)
+            .filter(|_| self.excerpts.len() < MOST_EXCERPTS)
+        {
+            self.excerpts
+                .entry(format!("{file}:{line}"))
+                .or_insert_with(|| self.sources.excerpt(file, line, 3));
+        }
+    }
+
+    fn label(&mut self, event: &Event, delta: Option<&Delta>) -> Option<usize> {
+        let has_room = self.labels.items.len() < MOST_FIELD_LABELS;
+        let key = |delta: Option<&Delta>| {
+            let part = delta.map(|delta| (delta.field.as_deref(), delta.offset));
+            key_of((
+                event.name.as_deref(),
+                part,
+                event
+                    .fingerprint
+                    .as_deref()
+                    .unwrap_or(event.diagnostic_code()),
+            ))
+        };
+        let delta = delta.filter(|&delta| has_room || self.labels.get(key(Some(delta))).is_some());
+        self.labels.index(key(delta), || Label {
+            text: shortened(
+                &match (delta, &event.fingerprint) {
+                    (Some(delta), _) => describe::field(event, delta),
+                    (_, Some(_)) => statement::shape(event),
+                    _ => event
+                        .name
+                        .as_deref()
+                        .unwrap_or(event.diagnostic_code())
+                        .into(),
+                },
+                500,
+            ),
+            variable: event.name.as_deref().map(|name| shortened(name, 500)),
+        })
+    }
+
+    fn add(&mut self, entry: &Entry) {
+        let event = entry.event;
+        let time = event
+            .ts_ns
+            .wrapping_sub(*self.origin_ns.get_or_insert(event.ts_ns)) as i64
+            as f64;
+        let known_places = self.places.items.len();
+        let place = self.places.index(author_key(event, ()), || {
+            describe::author_text(&describe::author(event))
+        });
+        if place == Some(known_places) {
+            self.note_source(&event.place());
+        }
+        event
+            .frames
+            .iter()
+            .for_each(|frame| self.note_source(frame));
+        let new_lane = || Lane {
+            pid: event.pid,
+            tid: event.tid,
+            program: String::new(),
+        };
+        let lane = self
+            .lanes
+            .index(key_of((entry.process_index, event.tid)), new_lane);
+        if let Some(lane) = lane
+            .map(|index| &mut self.lanes.items[index])
+            .filter(|lane| lane.program != entry.process.program())
+        {
+            lane.program = entry.process.program().into();
+        }
+        let link = link(match event.kind {
+            Kind::Stack => event.stack_id.as_deref(),
+            Kind::Row => event.cursor_id.as_deref(),
+            _ => event.transaction_id.as_deref(),
+        });
+        let is_trouble = event.anomaly.is_some()
+            || event.error.is_some()
+            || event.signal.is_some()
+            || event.kind == Kind::Diagnostic;
+
+        let mut deltas: Vec<_> = event
+            .deltas
+            .iter()
+            .filter(|delta| describe::has_changed(delta))
+            .take(MOST_FIELDS_OF_A_WRITE)
+            .map(Some)
+            .collect();
+        if deltas.is_empty() {
+            deltas.push(event.deltas.first());
+        }
+        for (index, delta) in deltas.into_iter().enumerate() {
+            let value = delta
+                .and_then(describe::number)
+                .or(event.duration_ns.map(|ns| ns as f64));
+            let [label, place] =
+                [self.label(event, delta), place].map(|index| index.unwrap_or(NONE) as u32);
+            let kind = if index == 0 {
+                event.kind as u8
+            } else {
+                FURTHER_FIELD
+            };
+            self.fresh_rows.extend(
+                [time, value.unwrap_or(f64::NAN)]
+                    .map(f64::to_le_bytes)
+                    .as_flattened(),
+            );
+            self.fresh_rows
+                .extend([label, place, link].map(u32::to_le_bytes).as_flattened());
+            self.fresh_rows.extend(
+                [
+                    (lane.unwrap_or(NONE) as u16).to_le_bytes(),
+                    [kind, is_trouble.into()],
+                ]
+                .as_flattened(),
+            );
+            self.fresh_lines.extend_from_slice(if index == 0 {
+                entry.text.as_bytes()
+            } else {
+                b""
+            });
+            self.fresh_lines.push(b'\n');
+            self.row_count += 1;
+        }
+    }
+}

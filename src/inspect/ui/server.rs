@@ -1,0 +1,138 @@
+//! Serves the page and its index on loopback, to whoever has the token.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::{Index, write_page};
+use crate::inspect::Result;
+
+const MOST_REQUEST_BYTES: usize = 16 << 10;
+const MOST_CONNECTIONS: usize = 64;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Server {
+    listener: TcpListener,
+    token: String,
+}
+
+type Response = (&'static str, &'static str, Vec<u8>);
+
+pub(super) fn secret() -> io::Result<String> {
+    let mut bytes = [0; 16];
+    File::open("/dev/urandom")?.read_exact(&mut bytes)?;
+    Ok(format!("{:032x}", u128::from_ne_bytes(bytes)))
+}
+
+/// It takes as long for a near miss as for a wide one.
+fn is_token(given: &str, token: &str) -> bool {
+    given.len() == token.len()
+        && given
+            .bytes()
+            .zip(token.bytes())
+            .fold(0, |differences, (a, b)| differences | a ^ b)
+            == 0
+}
+
+impl Server {
+    /// Port 0 takes any that is free.
+    pub fn listen(port: u16) -> Result<Self> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port));
+        let listener = listener.map_err(|error| {
+            format!("cannot listen on port {port}: {error}; choose another --port")
+        })?;
+        Ok(Self {
+            listener,
+            token: secret()?,
+        })
+    }
+
+    pub fn url(&self) -> io::Result<String> {
+        Ok(format!(
+            "http://{}/?token={}",
+            self.listener.local_addr()?,
+            self.token
+        ))
+    }
+
+    pub fn run(self, index: Arc<Index>) {
+        let token: Arc<str> = self.token.into();
+        for stream in self.listener.incoming().flatten() {
+            let (index, token) = (index.clone(), token.clone());
+            if Arc::strong_count(&token) <= MOST_CONNECTIONS {
+                let _ = thread::Builder::new().spawn(move || converse(stream, &index, &token));
+            }
+        }
+    }
+}
+
+fn refusal(status: &'static str, why: impl ToString) -> Response {
+    (
+        status,
+        "text/plain; charset=utf-8",
+        why.to_string().into_bytes(),
+    )
+}
+
+fn converse(mut stream: TcpStream, index: &Index, token: &str) -> io::Result<()> {
+    let (deadline, mut head, mut len) = (Instant::now() + PATIENCE, vec![0; MOST_REQUEST_BYTES], 0);
+    let (status, kind, body) = loop {
+        stream.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;
+        let count = stream.read(&mut head[len..])?;
+        len += count;
+        let mut headers = [httparse::EMPTY_HEADER; 100];
+        let mut request = httparse::Request::new(&mut headers);
+        match request.parse(&head[..len]) {
+            Ok(httparse::Status::Partial) if count > 0 && len < MOST_REQUEST_BYTES => {}
+            Ok(httparse::Status::Complete(_)) if request.method == Some("GET") => {
+                let answer = answer(request.path.unwrap_or_default(), index, token);
+                break answer.unwrap_or_else(|error| refusal("500 Internal Server Error", error));
+            }
+            _ => break refusal("400 Bad Request", "expected a short GET request"),
+        }
+    };
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\nCache-Control: no-store\r\n\
+         X-Content-Type-Options: nosniff\r\nX-Frame-Options: DENY\r\n\r\n",
+        body.len()
+    );
+    stream
+        .write_all(head.as_bytes())
+        .and_then(|()| stream.write_all(&body))
+}
+
+fn answer(target: &str, index: &Index, token: &str) -> Result<Response> {
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    if !query.split('&').any(|pair| {
+        pair.strip_prefix("token=")
+            .is_some_and(|given| is_token(given, token))
+    }) {
+        return Ok(refusal(
+            "403 Forbidden",
+            "open the address that `memwatch ui` has printed, with its token",
+        ));
+    }
+    if path == "/" {
+        let mut page = Vec::new();
+        write_page(&mut page, |_| Ok(()))?;
+        return Ok(("200 OK", "text/html; charset=utf-8", page));
+    }
+    let body = match path
+        .rsplit_once('/')
+        .and_then(|(name, number)| Some((name, number.parse().ok()?)))
+    {
+        Some(("/about", known)) => Some(index.about(known)?),
+        Some(("/rows", first)) => Some(index.rows(first)?),
+        Some(("/block", number)) => index.block(number)?,
+        _ => None,
+    };
+    Ok(
+        body.map_or(refusal("404 Not Found", "there is no such page"), |body| {
+            ("200 OK", "application/octet-stream", body)
+        }),
+    )
+}
