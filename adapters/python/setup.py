@@ -2,4 +2,6 @@
 
 from setuptools import Extension, setup  # type: ignore[import-untyped, unused-ignore]
 
-setup(ext_modules=[Extension("memwatch._origin", ["memwatch/_origin.c"], optional=True)])
+setup(
+    ext_modules=[Extension("memwatch._origin", ["memwatch/_origin.c"], optional=True)]
+)

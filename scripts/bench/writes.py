@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
@@ -75,7 +76,7 @@ def per_store(flags: str, where: str, count: int, before: int = 0) -> float:
 
 
 def whole_runs(report: Report) -> None:
-    ways = [
+    ways: list[Callable[[], float]] = [
         partial(memwatch_seconds, FLAT),
         perf_seconds,
         partial(memwatch_seconds, "--watch=counter"),
@@ -111,7 +112,10 @@ def burst(report: Report) -> None:
         return run([program(flag), "counter", str(BURST), str(MILLION)]).number()
 
     floors = [partial(floor, flag) for flag in ["-DFLOOR=0", "-DFLOOR=1"]]
-    ways = [partial(per_store, flags, "counter", BURST, MILLION) for flags in [FLAT, "--watch=counter"]]
+    ways: list[Callable[[], float]] = [
+        partial(per_store, flags, "counter", BURST, MILLION)
+        for flags in [FLAT, "--watch=counter"]
+    ]
     untimed, least, flat, stacks = medians(11, *floors, *ways)
     report.figure("the inline floor", least, "ns")
     report.figure("the same, without the time of each write", untimed, "ns")

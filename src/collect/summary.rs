@@ -53,6 +53,7 @@ pub struct ReaderSummary {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize)]
 pub struct Author {
     /// The nearest place in the user's code, or else the storing instruction. Empty where unknown.
+    #[serde(flatten)]
     pub place: Place,
     /// The library function or system call that stored on its behalf, or `diff`.
     pub through: Option<String>,

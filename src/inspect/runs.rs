@@ -105,7 +105,7 @@ pub fn list(path: &Path, out: &mut Output) -> Result {
     let listed = |path: &std::path::PathBuf| Listed::of(Source::open(path)?, latest.as_deref());
     let runs: Vec<_> = paths.iter().map(listed).collect::<Result<_>>()?;
     if out.is_json {
-        return out.json(&runs);
+        return runs.iter().try_for_each(|run| out.json(run));
     }
     if runs.is_empty() {
         output::say(format_args!("{} holds no run", path.display()));

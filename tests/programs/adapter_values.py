@@ -42,4 +42,13 @@ for target, options in [([], {}), (grid[0], {}), (1, {"sample": 0}), (1 << 64, {
         memwatch.watch(target, **options)
     except (TypeError, ValueError, OverflowError) as error:
         print(error)
-print(total, f"{rate:.2f}", len(name), blob.value, proxy + 1, total > 4, name.upper()[:3], data)
+print(
+    total,
+    f"{rate:.2f}",
+    len(name),
+    blob.value,
+    proxy + 1,
+    total > 4,
+    name.upper()[:3],
+    data,
+)

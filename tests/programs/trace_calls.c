@@ -54,7 +54,7 @@ static void on_the_stack_with_two_operands(void) {
 }
 
 static void blocks(void) {
-    void *older = malloc(1);
+    void *volatile older = malloc(1);
     memwatch_trace *trace = begin(NULL, 0, 0);
     free(older);
     void *kept = realloc(calloc(3, 100), 100000), *aligned;
@@ -75,7 +75,8 @@ static long table[4][100];
 
 static void *fill(void *row) {
     for (int i = 0; i < 50; i++) ((long *)row)[i] = ((long *)row)[i + 50];
-    return malloc(12345);
+    void *volatile block = malloc(12345);
+    return block;
 }
 
 static size_t count_of(memwatch_trace *trace, size_t size) {

@@ -5,7 +5,10 @@ use super::*;
 /// Runs a reader on what `filter` makes of the run's log.
 fn read_through(run: &Outcome, filter: &str, name: &str, command: &str) -> Outcome {
     let script = format!("({filter}) < \"$1\" > {name} && exec \"$0\" {command} {name}");
-    Invocation::new("/bin/sh").args(["-c", &script]).args([&memwatch(), &run.logs()[0]]).run()
+    Invocation::new("/bin/sh")
+        .args(["-c", &script])
+        .args([&memwatch(), &run.logs()[0]])
+        .run()
 }
 
 #[test]
@@ -43,7 +46,11 @@ fn damage_is_named_by_file_and_line_and_the_rest_is_read() {
     let lines = run.events().len();
     for (filter, line) in [("head -c -9", lines), ("sed '3s/^/?/'", 3)] {
         let outcome = read_through(&run, filter, "a.jsonl", "report --json");
-        assert!(outcome.stderr.contains(&format!("a.jsonl:{line}:")), "{}", outcome.stderr);
+        assert!(
+            outcome.stderr.contains(&format!("a.jsonl:{line}:")),
+            "{}",
+            outcome.stderr
+        );
         assert_eq!(json_lines(&outcome)[0]["events"], lines - 1);
         assert_eq!(read_through(&run, filter, "a.jsonl", "verify").status, 1);
     }
@@ -60,13 +67,20 @@ fn verify_names_the_write_after_a_missing_one() {
     let outcome = read_through(&run, &filter, "a.jsonl", "verify --json");
     assert_eq!(outcome.status, 1);
     let problems = json_lines(&outcome)[0]["problems"].to_string();
-    assert!(problems.contains(&writes[10]["event_id"].to_string()), "{problems}");
+    assert!(
+        problems.contains(&writes[10]["event_id"].to_string()),
+        "{problems}"
+    );
 }
 
 #[test]
 fn what_is_no_run_is_refused_by_name() {
     for path in ["missing", ".", "/bin/sh"] {
         let outcome = Invocation::new(memwatch()).args(["report", path]).run();
-        assert!(outcome.status > 1 && outcome.stderr.contains(path), "{}", outcome.stderr);
+        assert!(
+            outcome.status > 1 && outcome.stderr.contains(path),
+            "{}",
+            outcome.stderr
+        );
     }
 }

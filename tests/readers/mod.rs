@@ -9,7 +9,11 @@ use serde_json::Value;
 
 use crate::support::*;
 
-const WATCHES: [&str; 3] = ["--watch=shop", "--watch=heap:make_label", "--sql-tracking=detailed"];
+const WATCHES: [&str; 3] = [
+    "--watch=shop",
+    "--watch=heap:make_label",
+    "--sql-tracking=detailed",
+];
 /// What must stay text in a page and in a terminal.
 const HOSTILE: &str = "</script><img src=x onerror=alert(1)>\x1b[2J";
 
@@ -23,7 +27,9 @@ fn shop_run() -> Outcome {
 
 /// `memwatch` in the folder where `run` was made.
 fn reader(run: &Outcome, args: &[&str]) -> Invocation {
-    Invocation::new(memwatch()).args(args).in_folder(run.folder())
+    Invocation::new(memwatch())
+        .args(args)
+        .in_folder(run.folder())
 }
 
 fn json_lines(outcome: &Outcome) -> Vec<Value> {

@@ -10,13 +10,21 @@ fn browser(args: &[&str]) -> Invocation {
     let modules = new_stage_folder();
     let playwright = staged_folder(&project_path("target/node/node_modules/playwright-core"));
     std::os::unix::fs::symlink(playwright, modules.join("playwright-core")).unwrap();
-    Program::script("node", "browse.js").args(args).alone().env("NODE_PATH", modules)
+    Program::script("node", "browse.js")
+        .args(args)
+        .alone()
+        .env("NODE_PATH", modules)
 }
 
 fn serve(folder: &Path) -> (Running, String) {
-    let server = Invocation::new(memwatch()).args(["ui"]).in_folder(folder).spawn();
+    let server = Invocation::new(memwatch())
+        .args(["ui"])
+        .in_folder(folder)
+        .spawn();
     let printed = server.wait_for_output("\n");
-    let url = printed.split_whitespace().find(|word| word.starts_with("http://127.0.0.1:"));
+    let url = printed
+        .split_whitespace()
+        .find(|word| word.starts_with("http://127.0.0.1:"));
     (server, url.unwrap().to_owned())
 }
 
@@ -33,7 +41,10 @@ fn the_page_shows_the_run_both_served_and_as_one_file() {
 fn the_page_follows_a_live_run() {
     let running = answers::waiting_shell();
     let (_server, url) = serve(&running.folder);
-    browser(&["live", &url]).env("GO", running.folder.join("go")).run().succeeded();
+    browser(&["live", &url])
+        .env("GO", running.folder.join("go"))
+        .run()
+        .succeeded();
     running.wait().succeeded();
 }
 

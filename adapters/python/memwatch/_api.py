@@ -66,13 +66,23 @@ def _supply_origins(api: ctypes.CDLL) -> None:
         message = "memwatch was installed without a C compiler or Python's headers, so events name no Python line"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return
-    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    libraries = ("<frozen ", *(folder + os.sep for folder in folders))
+    folders = [
+        sysconfig.get_path("stdlib"),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+    ]
+    libraries = (
+        "<frozen ",
+        "<__array_function__ ",
+        *(folder + os.sep for folder in folders),
+    )
     source = _origin.source(os.path.dirname(__file__) + os.sep, libraries)
     api.memwatch_set_origin_source(ctypes.c_void_p(source))
 
 
-def register(address: int, size: int, name: str, element: str, options: Options) -> str | None:
+def register(
+    address: int, size: int, name: str, element: str, options: Options
+) -> str | None:
     """Returns the variable's id, or None where nothing is watched."""
     api = library()
     if api is None or size == 0:
@@ -97,10 +107,18 @@ def register(address: int, size: int, name: str, element: str, options: Options)
     )
     out = _Variable()
     status = api.memwatch_register_variable(
-        ctypes.c_void_p(address), ctypes.c_size_t(size), ctypes.byref(given), name.encode(errors="replace"), ctypes.byref(out)
+        ctypes.c_void_p(address),
+        ctypes.c_size_t(size),
+        ctypes.byref(given),
+        name.encode(errors="replace"),
+        ctypes.byref(out),
     )
     if status:
-        warnings.warn(f"memwatch cannot watch {name}: {os.strerror(-status)}", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"memwatch cannot watch {name}: {os.strerror(-status)}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
         return None
     return str(out.id.decode())
 

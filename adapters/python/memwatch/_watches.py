@@ -49,7 +49,9 @@ class Watch(Generic[T]):
         self._id = _api.register(address, size, self._name, element, self._options)
         if self._id:
             # The memory must outlive the watch.
-            self._end = weakref.finalize(self, lambda known, _: _api.unregister(known), self._id, memory)
+            self._end = weakref.finalize(
+                self, lambda known, _: _api.unregister(known), self._id, memory
+            )
 
     def close(self) -> None:
         """Ends the watch. The value can still be used."""
@@ -86,10 +88,17 @@ def _plain(value: Any) -> Any:
 
 def _pass_on_operators() -> None:
     def forward(name: str, function: Callable[..., Any]) -> None:
-        setattr(Watch, f"__{name}__", lambda self, *more: function(self.value, *map(_plain, more)))
+        setattr(
+            Watch,
+            f"__{name}__",
+            lambda self, *more: function(self.value, *map(_plain, more)),
+        )
 
     def binary(name: str) -> None:
-        function, in_place = getattr(operator, f"__{name}__"), getattr(operator, f"__i{name}__")
+        function, in_place = (
+            getattr(operator, f"__{name}__"),
+            getattr(operator, f"__i{name}__"),
+        )
 
         def update(self: Watch[Any], other: object) -> Watch[Any]:
             self.value = in_place(self.value, _plain(other))
@@ -99,11 +108,51 @@ def _pass_on_operators() -> None:
         setattr(Watch, f"__r{name}__", lambda self, other: function(other, self.value))
         setattr(Watch, f"__i{name}__", update)
 
-    for name in ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor", "lshift", "rshift"):
+    for name in (
+        "add",
+        "sub",
+        "mul",
+        "matmul",
+        "truediv",
+        "floordiv",
+        "mod",
+        "pow",
+        "and",
+        "or",
+        "xor",
+        "lshift",
+        "rshift",
+    ):
         binary(name)
-    for name in ("eq", "ne", "lt", "le", "gt", "ge", "neg", "pos", "abs", "invert", "index", "contains", "getitem", "setitem"):
+    for name in (
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "neg",
+        "pos",
+        "abs",
+        "invert",
+        "index",
+        "contains",
+        "getitem",
+        "setitem",
+    ):
         forward(name, getattr(operator, f"__{name}__"))
-    builtins: list[Callable[..., Any]] = [bool, int, float, complex, str, bytes, len, iter, format, round]
+    builtins: list[Callable[..., Any]] = [
+        bool,
+        int,
+        float,
+        complex,
+        str,
+        bytes,
+        len,
+        iter,
+        format,
+        round,
+    ]
     for function in builtins:
         forward(function.__name__, function)
 
@@ -121,22 +170,40 @@ class Number(Watch[Any]):
     def __init__(self, value: complex, name: str, options: Options) -> None:
         super().__init__(name, options)
         kinds = {bool: "?", int: "q", float: "d", complex: "dd"}
-        self._format = next(code for kind, code in kinds.items() if isinstance(value, kind))
+        self._format = next(
+            code for kind, code in kinds.items() if isinstance(value, kind)
+        )
         self._page = mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE)
         self._items: Any = memoryview(self._page).cast(self._format[0])  # type: ignore[call-overload]
         self._set(value)
-        self._start(_address_of(self._page), struct.calcsize(self._format), self._format[0], self._page)
+        self._start(
+            _address_of(self._page),
+            struct.calcsize(self._format),
+            self._format[0],
+            self._page,
+        )
 
     def _get(self) -> Any:
         return complex(*self._items[:2]) if self._format == "dd" else self._items[0]
 
     def _set(self, value: Any) -> None:
         # Through ctypes, since memcpy may store the same bytes twice.
-        kinds: dict[str, Any] = {"?": ctypes.c_bool, "q": ctypes.c_int64, "d": ctypes.c_double, "dd": ctypes.c_double}
+        kinds: dict[str, Any] = {
+            "?": ctypes.c_bool,
+            "q": ctypes.c_int64,
+            "d": ctypes.c_double,
+            "dd": ctypes.c_double,
+        }
         value = _plain(value)
         if self._format == "q" and not -(1 << 63) <= operator.index(value) < 1 << 63:
-            raise OverflowError(f"a watched int has 64 bits, which {value} does not fit")
-        parts = [complex(value).real, complex(value).imag] if self._format == "dd" else [value]
+            raise OverflowError(
+                f"a watched int has 64 bits, which {value} does not fit"
+            )
+        parts = (
+            [complex(value).real, complex(value).imag]
+            if self._format == "dd"
+            else [value]
+        )
         for index, part in enumerate(parts):
             kinds[self._format].from_buffer(self._page, 8 * index).value = part
 
@@ -152,14 +219,23 @@ class Text(Watch[Any]):
     def _encode(self, value: Any) -> bytes:
         if self._is_str and not isinstance(value, str):
             raise TypeError(f"a watched str cannot become {type(value).__name__}")
-        return value.encode(errors="surrogatepass") if self._is_str else memoryview(value).tobytes()
+        return (
+            value.encode(errors="surrogatepass")
+            if self._is_str
+            else memoryview(value).tobytes()
+        )
 
     def _move(self, data: bytes, room: int = 0) -> None:
         self._page = mmap.mmap(-1, max(64, room, 2 * len(data)), mmap.MAP_PRIVATE)
         self._page[: len(data)], self._len = data, len(data)
         self._end()
         if not room or self._id:
-            self._start(_address_of(self._page), len(self._page), "c" if self._is_str else "", self._page)
+            self._start(
+                _address_of(self._page),
+                len(self._page),
+                "c" if self._is_str else "",
+                self._page,
+            )
 
     def _get(self) -> Any:
         data = self._page[: self._len]
@@ -182,11 +258,17 @@ class InPlace(Watch[T]):
         try:
             view = memoryview(target)
         except TypeError:
-            raise TypeError(f"cannot watch a {type(target).__name__}; expected a number, str, bytes, or an object with a buffer") from None
+            raise TypeError(
+                f"cannot watch a {type(target).__name__}; expected a number, str, bytes, or an object with a buffer"
+            ) from None
         if not view.contiguous:
             raise ValueError(f"{name} has gaps; watch the array that it is a view of")
         element = view.format.lstrip("@<=")
-        if len(element) != 1 or element not in "bBhHiIlLqQefd?cP" or struct.calcsize(element) != view.itemsize:
+        if (
+            len(element) != 1
+            or element not in "bBhHiIlLqQefd?cP"
+            or struct.calcsize(element) != view.itemsize
+        ):
             element = ""
         self._start(_start_of(view), view.nbytes, element, view)
         if self._id:

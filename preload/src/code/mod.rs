@@ -91,7 +91,7 @@ impl Code {
             range,
             kind,
             layout: Layout::default(),
-            lane: Lane::NONE,
+            lane: Lane::none(),
         }));
         let address = &raw const *site as usize;
         (site.layout, site.lane) =

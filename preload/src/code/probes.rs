@@ -23,7 +23,7 @@ impl Code {
         (!is_call && self.patches_over(range.clone()).next().is_none()).then_some(())?;
         let _writable = Self::writable(range.clone())?;
         let site = self.add_site(range.clone(), Kind::Probe, |code, _| {
-            Some((stub::for_moved(code, instruction)?, Lane::NONE))
+            Some((stub::for_moved(code, instruction)?, Lane::none()))
         })?;
         self.divert_by_trap(range.start, site.layout.code.start, Some(site))
     }

@@ -47,7 +47,7 @@ impl Code {
                 | FlowControl::ConditionalBranch
                 | FlowControl::UnconditionalBranch,
             ) => self.add_site(range.clone(), Kind::Moved, |code, _| {
-                Some((stub::for_moved(code, &instruction)?, Lane::NONE))
+                Some((stub::for_moved(code, &instruction)?, Lane::none()))
             }),
             _ => None,
         }?;

@@ -95,7 +95,7 @@ impl Code {
             .then_some(())?;
         let end = found.address + SYSCALL_LEN;
         let site = self.add_site(start..end, Kind::Syscall, |code, site| {
-            Some((stub::for_syscall(code, number, site, end), Lane::NONE))
+            Some((stub::for_syscall(code, number, site, end), Lane::none()))
         })?;
         if !self.divert(start, len, site.layout.code.start, Some(site), is_running) {
             self.divert_by_trap(start, site.layout.code.start, Some(site))?;

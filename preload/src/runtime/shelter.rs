@@ -71,7 +71,9 @@ memwatch_call_on_stack:
 memwatch_abandon_call:
     lea rsp, [rbp - 48]
     mov rax, [rip + memwatch_local@GOTTPOFF]
-    pop qword ptr fs:[rax + {recovery}]
+    mov rcx, [rsp]
+    mov fs:[rax + {recovery}], rcx
+    pop rcx
     pop r15
     pop r14
     pop r13

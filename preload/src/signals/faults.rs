@@ -40,7 +40,7 @@ pub fn recover_expected(local: &Local, info: &Info, context: &mut Context) -> bo
 
 /// Returns the fault that the program would have had alone, if any.
 pub fn on_fault(info: &Info, context: &mut Context, was_busy: bool) -> Option<Info> {
-    if info.signal == libc::SIGTRAP && end_step(context) {
+    if info.signal == libc::SIGTRAP && (is_amid_gather(context) || end_step(context)) {
         return None;
     }
     let is_store = context.is_store_fault() && info.code != libc::SI_KERNEL;
@@ -159,6 +159,12 @@ fn on_access(address: usize, context: &mut Context, access: Access) -> Option<In
         context.describe_store_fault(&fault);
     }
     Some(fault)
+}
+
+/// A gather that meets a page which is not present traps for the elements that it has, and then goes on.
+fn is_amid_gather(context: &Context) -> bool {
+    step::is_at(context.ip())
+        && plan::at(context.ip()).is_some_and(|found| loads::is_gather(&found))
 }
 
 fn end_step(context: &mut Context) -> bool {

@@ -280,6 +280,10 @@ pub fn may_read_hidden(plan: &Plan, registers: &Registers) -> bool {
     }
 }
 
+pub fn is_gather(found: &Found) -> bool {
+    matches!(plan::reading(found).load, Load::Gather(_))
+}
+
 /// Where a gather reads hidden pages. Stopped at one of them, it would run again and be logged again.
 pub fn gathered(found: &Found, registers: &Registers, frame: SignalFrame) -> Vec<usize> {
     let Load::Gather(gather) = plan::reading(found).load else {

@@ -53,7 +53,11 @@ impl State {
         for key in self.variables_in(range) {
             let variable = self.watches.variables.get(key);
             match &variable.audience {
-                Audience::Trace(touches) => touches.borrow_mut().is_inexact = true,
+                Audience::Trace(touches) => {
+                    touches.borrow_mut().is_inexact = true;
+                    let message = format!("reads of traced memory may be missing: {why}");
+                    self.recorder.diagnose("read_inexact", message);
+                }
                 Audience::Log if variable.tuning.logs_reads => {
                     self.recorder.diagnose(
                         "read_inexact",

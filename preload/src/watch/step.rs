@@ -68,6 +68,14 @@ pub fn begin(address: usize, ip: usize, mask: u64, is_store: bool) -> Result<boo
     Ok(true)
 }
 
+pub fn is_at(ip: usize) -> bool {
+    let step = local::get()
+        .thread
+        .get()
+        .and_then(|thread| thread.stepping.get());
+    step.is_some_and(|step| step.ip == ip)
+}
+
 /// Ends the thread's step, if it is in one, and returns the mask that it had before.
 pub fn end() -> Option<u64> {
     let step = local::get().thread.get()?.stepping.take()?;

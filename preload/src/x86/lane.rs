@@ -36,15 +36,17 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub const NONE: Self = Self {
-        window: Locked::new(Window::CLOSED),
-        size: 0,
-        mask: 0,
-        misalignment: 0,
-        ip: 0,
-        next_ip: 0,
-        store: 0,
-    };
+    pub const fn none() -> Self {
+        Self {
+            window: Locked::new(Window::CLOSED),
+            size: 0,
+            mask: 0,
+            misalignment: 0,
+            ip: 0,
+            next_ip: 0,
+            store: 0,
+        }
+    }
 }
 
 const FRAME: usize = offset_of!(Local, frame);

@@ -63,7 +63,7 @@ pub fn write_store(
         ip: instruction.ip() as usize,
         next_ip: instruction.next_ip() as usize,
         store: code.here(),
-        ..Lane::NONE
+        ..Lane::none()
     };
     // With its operand at no register, the instruction shows which it needs for itself.
     let mut copy = *instruction;

@@ -186,7 +186,7 @@ pub fn for_store(
     let lane = enter_lane().unwrap_or_else(|| {
         code.code.truncate(entering - start);
         enter_gate(code, site);
-        Lane::NONE
+        Lane::none()
     });
     layout.borrowed = [borrowed..layout.native, entering..code.here()];
     layout.code = start..code.here();
