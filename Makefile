@@ -71,6 +71,7 @@ lint:
 	NODE_PATH=target/node/node_modules target/node/node_modules/.bin/eslint $(call SOURCES,-name '*.js')
 	rubocop --lint --cache false $(call SOURCES,-name '*.rb')
 	phpcs --standard=PSR12 $(call SOURCES,-name '*.php')
+	GOCACHE=$(CURDIR)/target/go go vet $(call SOURCES,-name '*.go' -path 'tests/*')
 	shellcheck $(SHELL_SCRIPTS)
 	$(TOOLS)/ruff check --cache-dir target/ruff .
 	$(TOOLS)/ruff format --cache-dir target/ruff --check .

@@ -15,6 +15,7 @@ test_packages=(
   gdb
   libjemalloc2
   "${database_packages[@]}"
+  golang-go
   groff-base
   jq
   libmariadb-dev
@@ -40,7 +41,7 @@ driver_packages=(
 )
 bench_packages=("${database_packages[@]}" chromium gdb jq libsqlite3-dev linux-perf python3 time)
 soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
-lint_packages=(php-codesniffer python3-venv rubocop shellcheck)
+lint_packages=(golang-go php-codesniffer python3-venv rubocop shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
 
 fail() {

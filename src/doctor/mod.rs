@@ -1,6 +1,7 @@
 //! Finds out what works on this machine for this user, by trying each thing.
 
 mod probes;
+mod program;
 
 use std::fmt;
 
@@ -9,6 +10,7 @@ use serde::Serialize;
 use crate::config::{EngineChoice, Keyword, Options};
 use crate::launch::library;
 use crate::{engine, terminal};
+pub use program::Outlook;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -17,6 +19,8 @@ pub struct Report {
     /// The engine that a run would use.
     pub engine: Option<&'static str>,
     pub checks: Vec<Check>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub program: Option<Outlook>,
 }
 
 #[derive(Serialize)]
@@ -35,7 +39,7 @@ struct Fault(String, &'static str);
 /// What works, or the fault.
 type Finding = Result<String, Fault>;
 
-pub fn examine(options: &Options) -> Report {
+pub fn examine(options: &Options, program: Option<Outlook>) -> Report {
     let checks = [
         (
             "uffd",
@@ -81,7 +85,12 @@ pub fn examine(options: &Options) -> Report {
     };
     let engine = works(engine).then_some(engine);
     let ok = engine.is_some() && ["proc", "output", "library"].into_iter().all(works);
-    Report { ok, engine, checks }
+    Report {
+        ok,
+        engine,
+        checks,
+        program,
+    }
 }
 
 fn userfaultfd(choice: EngineChoice, success: &str) -> Finding {
@@ -118,6 +127,9 @@ impl fmt::Display for Report {
                 writeln!(f, "Programs can be watched here, with the {engine} engine.")
             }
             _ => writeln!(f, "Programs cannot be watched here with these options."),
-        }
+        }?;
+        self.program
+            .iter()
+            .try_for_each(|program| write!(f, "\n{program}"))
     }
 }

@@ -58,3 +58,36 @@ fn an_unusable_output_folder_or_library_fails_it() {
     assert_eq!(check(&run, "output")["ok"], false);
     assert_eq!(check(&run, "library")["ok"], false);
 }
+
+#[test]
+fn it_says_what_would_see_a_program() {
+    let outlook = |program: Program| {
+        let run = doctor(&["--json"]).args([program.path]).run();
+        let report: Value = serde_json::from_str(&run.stdout).unwrap();
+        let misses = report["program"]["misses"].to_string();
+        (run.status, report["program"]["source"].clone(), misses)
+    };
+    let built = |flags| outlook(Program::compile_with("heap_bugs.c", flags));
+    assert_eq!(built(&[]), (0, json!("preload"), "[]".into()));
+    assert!(built(&["-s"]).2.contains("stripped"));
+    let (status, source, misses) = built(&["-static"]);
+    assert!(status == 1 && source.is_null() && misses.contains("statically linked"));
+    assert!(
+        outlook(Program::compile("uses_cgo.go"))
+            .2
+            .contains("Go code")
+    );
+    assert!(doctor(&["./missing"]).run().stderr.contains("missing"));
+}
+
+#[test]
+fn a_run_of_go_code_admits_that_its_sql_is_unseen() {
+    let program = Program::compile("uses_cgo.go");
+    for (tracking, count) in [("basic", 1), ("none", 0)] {
+        let run = program
+            .launched(&["--sql-tracking", tracking])
+            .run()
+            .succeeded();
+        assert_eq!(run.diagnostics("sql_runtime_unseen").len(), count);
+    }
+}

@@ -21,7 +21,7 @@ pub struct Program {
 }
 
 impl Program {
-    /// Builds a C, C++, C# or Rust file of `tests/programs`, unoptimised and with debug information.
+    /// Builds a C, C++, C#, Go or Rust file of `tests/programs`, unoptimised and with debug information.
     pub fn compile(source: &str) -> Self {
         Self::compile_with(source, &[])
     }
@@ -164,6 +164,7 @@ fn compile(source: &Path, flags: &[&str]) -> PathBuf {
     let (compiler, defaults) = match source.extension().and_then(OsStr::to_str) {
         Some("rs") => ("rustc", &["--edition=2024", "-Dwarnings"][..]),
         Some("cs") => ("mcs", &["-warn:4", "-warnaserror", "-codepage:utf8"][..]),
+        Some("go") => ("go", &["build", "-o", output.to_str().unwrap()][..]),
         Some("cc" | "cpp") => ("g++", &native[..]),
         _ => ("gcc", &native[..]),
     };
@@ -173,6 +174,7 @@ fn compile(source: &Path, flags: &[&str]) -> PathBuf {
         .args(defaults)
         .arg(source);
     match compiler {
+        "go" => command.env("GOCACHE", project_path("target/go")),
         "mcs" => command.arg(format!("-out:{}", output.display())),
         _ => command.args(["-g", "-o"]).arg(&output),
     };

@@ -39,6 +39,12 @@ pub fn install_in(module: &Module, file: &File) {
         install(&wire::CONNECT, module, file, false);
         return;
     }
+    if module.is_go() {
+        recorder::diagnose(
+            "sql_runtime_unseen",
+            "Go code bypasses libc, so SQL that it sends to a server is not logged",
+        );
+    }
     install(&wire::TLS, module, file, false);
     for [statements, rows] in DATABASES {
         if install(statements, module, file, false).is_some() && sql::wants_buffers(options) {
