@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
@@ -146,8 +147,17 @@ pub fn write_file<R>(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<R
         return fill(&mut File::create(path).map_err(explain)?);
     }
     let whole = std::path::absolute(path)?;
-    let mut file = tempfile::NamedTempFile::new_in(whole.parent().unwrap_or(&whole))
-        .map_err(|error| explain(error.kind().into()))?;
+    // `new_in` would put its own file's name in the error.
+    let create = |name: &Path| {
+        File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(name)
+    };
+    let mut file = tempfile::Builder::new()
+        .make_in(whole.parent().unwrap_or(&whole), create)
+        .map_err(explain)?;
     let result = fill(&mut file)?;
     file.persist(path)
         .map_err(|failure| explain(failure.error))?;

@@ -58,7 +58,11 @@ fn execute(matches: &ArgMatches) -> Status {
         .as_deref()
         .ok_or("the run does not say in which folder it was started")?;
     let again = crate::run::RunInfo::new(&command, options.to_env(), options.redact);
-    let plan = format!("in {folder}: {}", terminal::command_line(&again.command));
+    let mut plan = format!("in {folder}: {}", terminal::command_line(&again.command));
+    if !options.watch.is_empty() {
+        let specs: Vec<_> = options.watch.iter().map(|spec| &*spec.text).collect();
+        plan += &format!(", watching {}", specs.join(", "));
+    }
     if matches.get_flag("json") || matches.get_flag("dry-run") {
         let mut out = Output::new(matches.get_flag("json"));
         match out.is_json {

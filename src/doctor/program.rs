@@ -51,7 +51,7 @@ impl Outlook {
                 ),
             ]
             .into_iter()
-            .filter_map(|(applies, miss)| applies.then(|| miss.to_owned()))
+            .filter(|&(applies, _)| applies).map(|(_, miss)| miss.to_owned())
             .collect(),
         };
         Ok(Self {

@@ -143,6 +143,14 @@ fn escape_codes_never_reach_the_terminal() {
 #[test]
 fn rerun_adds_a_watch_and_runs_lists_both() {
     let mut run = shop_run();
+    let plan = reader(&run, &["rerun", "--watch=db", "--dry-run"])
+        .run()
+        .succeeded()
+        .stdout;
+    assert!(
+        plan.ends_with("watching shop, heap:make_label, db\n"),
+        "{plan}"
+    );
     reader(&run, &["rerun", "--watch=db"]).run().succeeded();
     run.reload();
     assert_eq!(

@@ -60,3 +60,13 @@ fn the_manuals_duckdb_query_sums_up_many_runs() {
         json!([2, 14])
     );
 }
+
+#[test]
+fn a_file_that_cannot_be_written_is_named_with_the_cause() {
+    let args = ["export", "--format=otlp", "-o", "missing/spans"];
+    let said = reader(&shop_run(), &args).run().stderr;
+    assert!(
+        said.contains("cannot write missing/spans: No such file"),
+        "{said}"
+    );
+}
