@@ -7,10 +7,12 @@ use std::path::Path;
 use memwatch_core::collect::processor;
 use memwatch_core::config::{EngineChoice, Keyword, Options, RUN_VARIABLE};
 use memwatch_core::engine::{self, Unavailable};
-use memwatch_core::run::{Control, Run, RunInfo};
+use memwatch_core::launch::inheritance::{
+    ADDED_FROM_HERE, PRELOAD_VARIABLE, is_same_library, libraries_in, value_in,
+};
+use memwatch_core::run::{Control, Run, RunInfo, container};
 use once_cell::race::OnceBox;
 
-use crate::recorder::container;
 use crate::runtime::{process, sys};
 
 /// Holds the pid of the process that made the run without a launcher, and so completes it.
@@ -18,11 +20,6 @@ const OWNER_VARIABLE: &str = "MEMWATCH_RUN_OWNER";
 
 /// Holds the custom processor's absolute path, for a child that starts in another folder.
 const PROCESSOR_VARIABLE: &str = "MEMWATCH_RUN_PROCESSOR";
-
-/// This entry and all after it were added by the exec hook. The program is not to see them.
-pub const ADDED_FROM_HERE: &CStr = c"MEMWATCH_ADDED=1";
-
-pub const PRELOAD_VARIABLE: &str = "LD_PRELOAD";
 
 static SETTINGS: OnceBox<Settings> = OnceBox::new();
 
@@ -131,21 +128,6 @@ impl Settings {
         };
         Ok(SETTINGS.get_or_init(|| Box::new(settings)))
     }
-}
-
-/// The value in an environment entry, if it is that of `name`.
-pub fn value_in<'a>(entry: &'a [u8], name: &str) -> Option<&'a [u8]> {
-    entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")
-}
-
-/// The items of `LD_PRELOAD`.
-pub fn libraries_in(list: &[u8]) -> impl Iterator<Item = &[u8]> {
-    list.split(|byte| b": ".contains(byte))
-        .filter(|library| !library.is_empty())
-}
-
-pub fn is_same_library(a: &[u8], b: &[u8]) -> bool {
-    Path::new(OsStr::from_bytes(a)).file_name() == Path::new(OsStr::from_bytes(b)).file_name()
 }
 
 fn entry(name: &str, value: &OsStr) -> Option<CString> {

@@ -1,6 +1,5 @@
 //! `memwatch lib-path`.
 
-use std::ffi::OsStr;
 use std::io::{self, Write};
 
 use clap::{ArgMatches, Command};
@@ -15,7 +14,7 @@ fn define() -> Command {
 }
 
 fn execute(_: &ArgMatches) -> Status {
-    let path = library::preload_list(&library::find()?, OsStr::new(""))?;
-    io::stdout().write_all(&[path.as_encoded_bytes(), b"\n"].concat())?;
+    let path = library::find_for_loader()?;
+    io::stdout().write_all(&[path.as_os_str().as_encoded_bytes(), b"\n"].concat())?;
     Ok(0)
 }

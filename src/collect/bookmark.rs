@@ -110,7 +110,8 @@ pub fn save_checkpoint(
         .filter(|partial| partial.len() <= MAX_PARTIAL)
         .cloned();
     let cursor = Cursor { partial, ..*cursor };
-    let content = postcard::to_extend(&(cursor, progress, state), Vec::from(CHECKPOINT_HEADING));
+    let content = (cursor, progress, state, &state.code.made_up);
+    let content = postcard::to_extend(&content, Vec::from(CHECKPOINT_HEADING));
     let mut content = content.map_err(io::Error::other)?;
     content.extend(checksum::of(&content).to_le_bytes());
     files::replace(&checkpoint_path(ring), &content)
@@ -121,6 +122,8 @@ pub fn load_checkpoint(ring: &Path) -> Option<(Cursor, Progress, State)> {
     let file = fs::read(checkpoint_path(ring)).ok()?;
     let (content, sum) = file.split_last_chunk()?;
     let encoded = content.strip_prefix(CHECKPOINT_HEADING.as_bytes())?;
-    (checksum::of(content) == u64::from_le_bytes(*sum))
-        .then(|| postcard::from_bytes(encoded).ok())?
+    (checksum::of(content) == u64::from_le_bytes(*sum)).then_some(())?;
+    let (mut saved, rest): ((_, _, State), _) = postcard::take_from_bytes(encoded).ok()?;
+    saved.2.code.made_up = postcard::from_bytes(rest).unwrap_or_default();
+    Some(saved)
 }

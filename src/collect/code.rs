@@ -10,7 +10,7 @@ use super::stacks::Stacks;
 use crate::config::{WatchSpec, WatchTarget};
 use crate::event::json::JsonBuffer;
 use crate::event::{Address, Definition, Diagnostic, Place};
-use crate::ring::record::Module;
+use crate::ring::record::{Module, Origin};
 use crate::symbols::{self, Binary, Layout};
 
 const MAX_SITES: usize = 32_768;
@@ -45,6 +45,9 @@ pub struct Code {
     /// In order of address.
     modules: Vec<Loaded>,
     pub stacks: Stacks,
+    /// Each with whether it is the user's code. A checkpoint has them at its end, where they may be missing.
+    #[serde(skip)]
+    pub made_up: FxHashMap<u64, (Origin, bool)>,
     #[serde(skip)]
     pub pid: u32,
     /// The process has events that need symbols.
@@ -137,7 +140,10 @@ impl Code {
         }
         let (places, user) = match self.module_at(address, binaries) {
             Some((module, binary)) => places_in(module, binary, address),
-            None => (vec![Place::default()], None),
+            None => match self.made_up.get(&address) {
+                Some((place, is_user_code)) => (vec![place.into()], is_user_code.then_some(0)),
+                None => (vec![Place::default()], None),
+            },
         };
         let mut caller_members = Vec::new();
         caller_members.members(&places[user.unwrap_or(0)]);

@@ -314,6 +314,11 @@ impl Collector {
         }
     }
 
+    pub fn has_diagnosed(&self, code: &str) -> bool {
+        let diagnostics = &self.shared.tally.summary.diagnostics;
+        diagnostics.iter().any(|diagnostic| diagnostic.code == code)
+    }
+
     /// Adds a diagnostic to the summary, and to the first process's log if that is still open.
     pub fn diagnose(&mut self, diagnostic: Diagnostic) {
         match self

@@ -77,6 +77,11 @@ impl Image {
             Body::Read(read) => self.handle_read(read, cause, shared),
             Body::Origin(origin) => state.origin = Some(origin),
             Body::WatchType { key, source } => _ = state.types.insert(key, source),
+            Body::Frame {
+                address,
+                place,
+                is_user_code,
+            } => _ = state.code.made_up.insert(address, (place, is_user_code)),
             Body::Sql { stack, observation } => {
                 state.note_activity(cause);
                 state.code.open_own_binaries(&mut shared.binaries);

@@ -10,7 +10,7 @@ use super::line::Stamp;
 use super::output::Output;
 use crate::event::json::JsonBuffer;
 use crate::event::{self, Address, Frame};
-use crate::ring::record::{NO_STACK, StackKey};
+use crate::ring::record::{MADE_UP_ADDRESSES, NO_STACK, StackKey};
 
 const ID_SERIES: &str = "k";
 
@@ -160,7 +160,7 @@ impl Code {
         let sites: Vec<_> = sites.collect();
         let frames = sites.iter().flat_map(|(ip, site)| {
             site.places.iter().enumerate().map(|(index, place)| Frame {
-                ip: Address(*ip),
+                ip: (*ip < MADE_UP_ADDRESSES).then_some(Address(*ip)),
                 place,
                 inlined: index + 1 < site.places.len(),
             })

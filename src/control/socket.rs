@@ -1,5 +1,6 @@
-//! A process's control socket. It lies in the run's folder, which only its user can enter.
+//! A process's control socket, or the tracer's. It lies in the run's folder, which only its user can enter.
 
+use std::fmt::Display;
 use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -9,9 +10,9 @@ use std::path::{Path, PathBuf};
 
 use crate::run::Run;
 
-/// `pid` is as the process sees it.
-pub fn path(run: &Run, pid: u32) -> PathBuf {
-    run.live_folder().join(format!("{pid}.socket"))
+/// A process is named by its pid, as it sees that.
+pub fn path(run: &Run, name: impl Display) -> PathBuf {
+    run.live_folder().join(format!("{name}.socket"))
 }
 
 /// A socket's address holds 107 bytes, so this one leads through a descriptor of the folder.
@@ -20,9 +21,9 @@ fn short_path(folder: &File, socket: &Path) -> PathBuf {
     Path::new(&folder).join(socket.file_name().unwrap_or_default())
 }
 
-pub fn listen(run: &Run, pid: u32) -> io::Result<UnixListener> {
+pub fn listen(run: &Run, name: impl Display) -> io::Result<UnixListener> {
     let folder = run.open_live(|| File::open(run.live_folder()))?;
-    let path = short_path(&folder, &path(run, pid));
+    let path = short_path(&folder, &path(run, name));
     // An earlier program of this process may have left one.
     let _ = fs::remove_file(&path);
     let listener = UnixListener::bind(&path)?;
@@ -30,19 +31,22 @@ pub fn listen(run: &Run, pid: u32) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-pub fn connect(run: &Run, pid: u32) -> io::Result<UnixStream> {
-    UnixStream::connect(short_path(&File::open(run.live_folder())?, &path(run, pid)))
+pub fn connect(run: &Run, name: impl Display) -> io::Result<UnixStream> {
+    UnixStream::connect(short_path(
+        &File::open(run.live_folder())?,
+        &path(run, name),
+    ))
 }
 
-/// Whether the other end belongs to the calling thread's user. File modes do not stop root.
-pub fn is_same_user(stream: &UnixStream) -> bool {
+/// Who made the other end. After a failure it is no user.
+pub fn peer(stream: &UnixStream) -> libc::ucred {
     let mut peer = libc::ucred {
         pid: 0,
         uid: u32::MAX,
         gid: 0,
     };
     let mut len = size_of_val(&peer) as libc::socklen_t;
-    // SAFETY: the kernel fills `peer` up to `len`; after a failure it holds no user.
+    // SAFETY: the kernel fills `peer` up to `len`.
     unsafe {
         libc::getsockopt(
             stream.as_raw_fd(),
@@ -51,6 +55,11 @@ pub fn is_same_user(stream: &UnixStream) -> bool {
             (&raw mut peer).cast(),
             &mut len,
         );
-        peer.uid == libc::geteuid()
     }
+    peer
+}
+
+/// Whether the other end belongs to the calling thread's user. File modes do not stop root.
+pub fn is_same_user(stream: &UnixStream) -> bool {
+    peer(stream).uid == crate::launch::user()
 }

@@ -198,7 +198,8 @@ pub struct Stack<'a> {
 
 #[derive(Serialize)]
 pub struct Frame<'a> {
-    pub ip: Address,
+    /// None for a frame of a JVM.
+    pub ip: Option<Address>,
     #[serde(flatten)]
     pub place: &'a Place,
     /// The function was inlined into that of the next frame.

@@ -29,9 +29,7 @@ pub fn take_over(
 ) -> io::Result<pid_t> {
     let (mut confirmation, mut confirm) = io::pipe()?;
     let pid = process::fork(move || {
-        // SAFETY: setsid has no preconditions.
-        unsafe { libc::setsid() };
-        _ = std::env::set_current_dir("/");
+        process::leave_session();
         process::release_inherited_descriptors(&[]);
         signals::allow_termination();
         if let (Ok(_guard), Ok(collector)) =

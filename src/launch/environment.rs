@@ -2,6 +2,7 @@
 
 use std::env::var_os;
 use std::ffi::OsString;
+use std::path::Path;
 
 use super::library;
 use super::target::{Obstacle, Target};
@@ -9,22 +10,21 @@ use crate::config::{Options, RUN_VARIABLE};
 use crate::run::Run;
 
 /// What makes the loader bring in the preload.
-pub fn preload_variables(target: &Target) -> Result<Vec<(String, OsString)>, String> {
-    let library = library::find()?;
+pub fn preload_variables(target: &Target, library: &Path) -> Vec<(String, OsString)> {
     if target.obstacle.is_some_and(Obstacle::trips_over_preload) {
-        return Ok(Vec::new());
+        return Vec::new();
     }
-    let preload = library::preload_list(&library, &var_os("LD_PRELOAD").unwrap_or_default())?;
+    let preload = library::preload_list(library, &var_os("LD_PRELOAD").unwrap_or_default());
     // AddressSanitizer refuses to start unless it is the first library. Any descendant may be built
     // with it. The user's own settings come later, and so win.
     let mut sanitizer = OsString::from("verify_asan_link_order=0");
     if let Some(own) = var_os("ASAN_OPTIONS") {
         sanitizer.extend([":".into(), own]);
     }
-    Ok(vec![
+    vec![
         ("LD_PRELOAD".into(), preload),
         ("ASAN_OPTIONS".into(), sanitizer),
-    ])
+    ]
 }
 
 /// What tells the preload its run and its options, in whatever folder a descendant starts.

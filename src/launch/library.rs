@@ -59,15 +59,20 @@ fn usable(path: &Path) -> io::Result<PathBuf> {
     fs::canonicalize(path)
 }
 
-/// The value for `LD_PRELOAD`: our library, then whatever else `existing` names.
-pub fn preload_list(library: &Path, existing: &OsStr) -> Result<OsString, String> {
-    let ours = nameable(library).map_err(|error| {
+/// As [`find`], by a path that `LD_PRELOAD` can hold.
+pub fn find_for_loader() -> Result<PathBuf, String> {
+    let library = find()?;
+    nameable(&library).map_err(|error| {
         format!(
             "LD_PRELOAD cannot hold {library:?}, which has a space, colon or dollar sign, and no \
              link to it can be made in {:?} ({error}); move the library or set TMPDIR",
             std::env::temp_dir()
         )
-    })?;
+    })
+}
+
+/// The value for `LD_PRELOAD`: our library, then whatever else `existing` names.
+pub fn preload_list(ours: &Path, existing: &OsStr) -> OsString {
     // A second copy of ours would hook everything twice.
     let others = existing
         .as_bytes()
@@ -79,7 +84,7 @@ pub fn preload_list(library: &Path, existing: &OsStr) -> Result<OsString, String
         });
     let mut entries = vec![ours.as_os_str().as_bytes()];
     entries.extend(others);
-    Ok(OsString::from_vec(entries.join(&b':')))
+    OsString::from_vec(entries.join(&b':'))
 }
 
 /// The loader splits at spaces and colons and expands `$`, and has no way to escape them.

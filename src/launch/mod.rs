@@ -1,10 +1,11 @@
-//! The launcher: starts a program with the preload, collects for its whole process tree, and
+//! The launcher: starts a program with the preload or under the tracer, collects for its whole process tree, and
 //! ends as the program did.
 
 mod detached;
 mod environment;
+pub mod inheritance;
 pub mod library;
-mod process;
+pub(crate) mod process;
 mod signals;
 pub mod summary;
 mod supervisor;
@@ -16,8 +17,9 @@ mod witness;
 use std::error::Error;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{ExitStatusExt, parent_id};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,11 +30,13 @@ use libc::pid_t;
 use crate::collect::{Collector, Summary, processor};
 use crate::config::{Keyword, Options};
 use crate::run::{Control, LauncherGuard, Run, RunInfo};
+use crate::tracer::{self, Request, Tracer};
 use crate::{engine, terminal};
 use process::Children;
 pub use signals::name as signal_name;
 use supervisor::Supervisor;
 use target::Target;
+pub use unpack::user;
 
 /// Exit statuses of the launcher itself. They are those of `env`.
 pub const OWN_ERROR: i32 = 125;
@@ -54,14 +58,21 @@ pub fn launch(command: &[OsString], options: &Options) -> Result<i32, Box<dyn Er
             .map_err(|why| format!("--custom-processor or MEMWATCH_CUSTOM_PROCESSOR: {why}"))?;
     }
     let target = Target::of(&command[0]);
-    let preload = environment::preload_variables(&target)?;
+    let library = library::find_for_loader()?;
+    let preload = environment::preload_variables(&target, &library);
     let inherited = signals::block_all();
     let mut session = Session::begin(command, options, target)?;
 
     process::adopt_orphans();
-    let variables = [preload, environment::run_variables(&session.run, options)].concat();
-    let notice = session.notice_before_exec(command);
-    let program = match process::spawn(command, variables, inherited, notice) {
+    let variables = environment::run_variables(&session.run, options);
+    session.start_tracer(library, &variables);
+    let before_exec = session.step_before_exec(command);
+    let program = match process::spawn(
+        command,
+        [preload, variables].concat(),
+        inherited,
+        before_exec,
+    ) {
         Ok(program) => program,
         Err(error) => return Ok(session.abandon(&command[0], &error)),
     };
@@ -104,6 +115,7 @@ struct Session<'a> {
     control: Control,
     collector: Collector,
     guard: LauncherGuard,
+    tracer: Option<Tracer>,
 }
 
 impl<'a> Session<'a> {
@@ -127,24 +139,41 @@ impl<'a> Session<'a> {
             guard: run.collect_as_launcher().map_err(unusable)?,
             control: run.control().map_err(unusable)?,
             collector: Collector::new(run.clone(), options).map_err(unusable)?,
+            tracer: None,
             options,
             target,
             run,
         })
     }
 
-    /// Says now if the program will not be watched, and returns the step that puts it in the run.
+    /// Any descendant may need it. If it cannot start, each that does is reported.
+    fn start_tracer(&mut self, library: PathBuf, variables: &[(String, OsString)]) {
+        let setting = tracer::Setting {
+            run: self.run.clone(),
+            control: self.control.clone(),
+            options: self.options.clone(),
+            library,
+            variables: variables.to_vec(),
+        };
+        self.tracer = tracer::is_wanted(self.options)
+            .then(|| Tracer::start(setting).ok())
+            .flatten();
+    }
+
+    /// Returns the step that has the tracer follow the program, or says that it will not be watched.
     /// That step runs in the child, so the notice precedes the log of anything that the program execs.
-    fn notice_before_exec(&self, command: &[OsString]) -> impl Fn() + Send + Sync + use<> {
-        let notice = self
-            .target
-            .obstacle
-            .map(|why| unwatched::Notice::announce(command, &self.target, why));
-        let run = self.run.clone();
+    fn step_before_exec(&self, command: &[OsString]) -> impl Fn() + Send + Sync + use<> {
+        let (run, target, command) = (self.run.clone(), self.target.clone(), command.to_vec());
+        let asks = target.needs_tracer() && tracer::is_wanted(self.options);
         move || {
-            notice
-                .iter()
-                .for_each(|notice| notice.record(&run, std::process::id()))
+            let refusal = match asks.then(|| Request::make(&run)) {
+                Some(Ok(_)) => return,
+                outcome => outcome.and_then(Result::err),
+            };
+            if let Some(why) = target.why_unwatched(refusal) {
+                let notice = unwatched::Notice::announce(&command, &target, why, parent_id());
+                notice.record(&run, std::process::id());
+            }
         }
     }
 
@@ -160,6 +189,7 @@ impl<'a> Session<'a> {
         } else {
             CANNOT_EXECUTE
         };
+        self.dismiss_tracer();
         self.collector.discover();
         _ = self
             .run
@@ -180,7 +210,7 @@ impl<'a> Session<'a> {
             while let Some((pid, status)) = endings.pop() {
                 if pid == program && self.control.rings_announced() == 0 {
                     let why = "it did not start the preload; see `memwatch doctor`";
-                    unwatched::Notice::announce(command, &self.target, why)
+                    unwatched::Notice::announce(command, &self.target, why, std::process::id())
                         .record(&self.run, pid as u32);
                 }
                 self.note_end(pid, status);
@@ -192,6 +222,12 @@ impl<'a> Session<'a> {
             if is_idle {
                 self.collector.wait(Duration::from_millis(100));
             }
+        }
+    }
+
+    fn dismiss_tracer(&mut self) {
+        if let Some(tracer) = self.tracer.take() {
+            tracer.dismiss();
         }
     }
 
@@ -227,8 +263,12 @@ impl<'a> Session<'a> {
             signals::send(-1, libc::SIGKILL);
         }
         let is_over = self.outlast_descendants();
+        if is_over {
+            self.dismiss_tracer();
+        }
         // If only our own notice was logged, no spec had a chance.
-        let was_watched = self.target.obstacle.is_none() || self.control.rings_announced() > 1;
+        let was_watched =
+            self.control.rings_announced() > 1 || !self.collector.has_diagnosed(unwatched::CODE);
         if is_over && was_watched {
             self.collector.report_unmatched(&self.target.executable);
         }

@@ -1,6 +1,6 @@
 //! Starting, forking and reaping processes.
 
-use std::ffi::{CString, OsString};
+use std::ffi::{CStr, CString, OsString};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -8,10 +8,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::{Command, ExitStatus};
 use std::{fs, io};
 
-use libc::pid_t;
+use libc::{c_char, pid_t};
 
 use super::OWN_ERROR;
-use super::signals::Inherited;
+use super::signals::{self, Inherited};
 
 /// Starts the program as it would have been started without us, but for the added variables.
 /// Call this before any thread is started.
@@ -46,7 +46,24 @@ pub fn spawn(
 /// Runs `work` in a copy of this process, which then exits. Call this while there is one thread.
 pub fn fork(work: impl FnOnce()) -> io::Result<pid_t> {
     // SAFETY: with one thread, the child finds no lock held.
-    match unsafe { libc::fork() } {
+    run_in_child(unsafe { libc::fork() }, work)
+}
+
+/// As [`fork`], for a child that sends no signal at its end, and so is not among [`poll_children`].
+pub fn fork_unawaited(work: impl FnOnce()) -> io::Result<pid_t> {
+    // SAFETY: as in `fork`. Without flags it shares nothing, and libc has no other thread to forget.
+    let forked = unsafe { libc::syscall(libc::SYS_clone, 0u64, 0u64, 0u64, 0u64, 0u64) };
+    run_in_child(forked as pid_t, work)
+}
+
+pub fn kill_unawaited(pid: pid_t) {
+    signals::send(pid, libc::SIGKILL);
+    // SAFETY: no status is asked for.
+    unsafe { libc::waitpid(pid, std::ptr::null_mut(), libc::__WCLONE) };
+}
+
+fn run_in_child(forked: pid_t, work: impl FnOnce()) -> io::Result<pid_t> {
+    match forked {
         ..0 => Err(io::Error::last_os_error()),
         0 => {
             let status = catch_unwind(AssertUnwindSafe(work)).map_or(OWN_ERROR, |()| 0);
@@ -54,6 +71,31 @@ pub fn fork(work: impl FnOnce()) -> io::Result<pid_t> {
             unsafe { libc::_exit(status) }
         }
         child => Ok(child),
+    }
+}
+
+/// For a forked child that no terminal's signal is to reach, and that keeps no folder in use.
+pub fn leave_session() {
+    // SAFETY: setsid has no preconditions.
+    unsafe { libc::setsid() };
+    _ = std::env::set_current_dir("/");
+}
+
+unsafe extern "C" {
+    /// glibc's pointer to `argv[0]`, which the other arguments follow in memory.
+    static program_invocation_name: *mut c_char;
+}
+
+/// Gives a forked child its own name in `ps` and for `pkill`.
+pub fn rename(new: &CStr) {
+    let length: usize = std::env::args_os().map(|word| word.len() + 1).sum();
+    let name = new.to_bytes();
+    // SAFETY: the kernel lays the arguments end to end, and this process no longer reads them.
+    unsafe {
+        libc::prctl(libc::PR_SET_NAME, new.as_ptr());
+        let arguments = program_invocation_name.cast::<u8>();
+        arguments.write_bytes(0, length);
+        arguments.copy_from(name.as_ptr(), name.len().min(length.saturating_sub(1)));
     }
 }
 
@@ -92,8 +134,11 @@ fn open_descriptors() -> Vec<RawFd> {
 }
 
 /// For a forked child that will use no other file, and drop none.
-pub fn close_descriptors_except(kept: RawFd) {
-    for fd in open_descriptors().into_iter().filter(|&fd| fd != kept) {
+pub fn close_descriptors_except(kept: &[RawFd]) {
+    for fd in open_descriptors()
+        .into_iter()
+        .filter(|fd| !kept.contains(fd))
+    {
         // SAFETY: the owners of these descriptors are never used again.
         unsafe { libc::close(fd) };
     }

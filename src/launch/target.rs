@@ -1,4 +1,4 @@
-//! Finds the executable behind a command, and tells whether it will load the preload.
+//! Finds the executable behind a command, and tells whether it will load the preload or needs the tracer.
 
 use std::ffi::{CString, OsStr};
 use std::fmt;
@@ -8,17 +8,22 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use object::read::elf::{FileHeader, ProgramHeader};
+use object::read::elf::{FileHeader, ProgramHeader, SectionHeader};
 use object::{Endianness, ReadCache, elf};
+
+use crate::tracer::Refusal;
 
 /// The kernel reads this much of a `#!` line, and follows this many of them.
 const SHEBANG_BYTES: u64 = 256;
 const SHEBANG_DEPTH: usize = 5;
 
+#[derive(Clone)]
 pub struct Target {
     /// What will really run: for a script, its interpreter.
     pub executable: PathBuf,
     pub obstacle: Option<Obstacle>,
+    /// It is linked dynamically, but is Go without cgo, so libc does not know its threads.
+    pub is_bare_go: bool,
     is_interpreter: bool,
 }
 
@@ -67,12 +72,31 @@ impl Target {
                 None => break,
             }
         }
-        let obstacle = format_obstacle(&executable).or_else(|| privilege_obstacle(&executable));
+        let file = open_regular(&executable).map(ReadCache::new);
+        let obstacle = match file.as_ref().and_then(format_obstacle) {
+            Some(Obstacle::Static) if is_loader(&executable) => None,
+            // Under the tracer, it would not gain its rights.
+            format @ (None | Some(Obstacle::Static)) => privilege_obstacle(&executable).or(format),
+            format => format,
+        };
         Self {
+            is_bare_go: obstacle.is_none() && file.as_ref().and_then(is_bare_go) == Some(true),
             is_interpreter: executable != named,
             executable: std::path::absolute(&executable).unwrap_or(executable),
             obstacle,
         }
+    }
+
+    pub fn needs_tracer(&self) -> bool {
+        self.obstacle == Some(Obstacle::Static) || self.is_bare_go
+    }
+
+    /// For a program that the tracer does not follow, perhaps after a refusal. `None` if it loads the preload.
+    pub fn why_unwatched(&self, refusal: Option<Refusal>) -> Option<String> {
+        Some(match (self.obstacle?, refusal) {
+            (Obstacle::Static, Some(refusal)) => format!("it is statically linked, and {refusal}"),
+            (obstacle, _) => obstacle.to_string(),
+        })
     }
 
     /// Explains an exec that found no such file, although the command itself is there.
@@ -128,8 +152,7 @@ fn interpreter_of(script: &Path) -> Option<PathBuf> {
     Some(interpreter.to_owned())
 }
 
-fn format_obstacle(path: &Path) -> Option<Obstacle> {
-    let data = &ReadCache::new(open_regular(path)?);
+fn format_obstacle(data: &ReadCache<File>) -> Option<Obstacle> {
     if elf::FileHeader32::<Endianness>::parse(data).is_ok() {
         return Some(Obstacle::ThirtyTwoBit);
     }
@@ -141,10 +164,24 @@ fn format_obstacle(path: &Path) -> Option<Obstacle> {
     let mut segments = header.program_headers(endian, data).ok()?.iter();
     match segments.find_map(|segment| segment.interpreter(endian, data).ok()?) {
         Some(loader) => memchr::memmem::find(loader, b"ld-musl").map(|_| Obstacle::Musl),
-        // glibc's loader, run as a program, has no interpreter either, and honours LD_PRELOAD.
-        None if path.canonicalize().ok()?.ends_with("ld-linux-x86-64.so.2") => None,
         None => Some(Obstacle::Static),
     }
+}
+
+/// glibc's loader, run as a program, has no interpreter either, and honours LD_PRELOAD.
+fn is_loader(path: &Path) -> bool {
+    (path.canonicalize()).is_ok_and(|path| path.ends_with("ld-linux-x86-64.so.2"))
+}
+
+fn is_bare_go(data: &ReadCache<File>) -> Option<bool> {
+    let (header, endian) = (
+        elf::FileHeader64::<Endianness>::parse(data).ok()?,
+        Endianness::Little,
+    );
+    let sections = header.sections(endian, data).ok()?;
+    sections.section_by_name(endian, b".go.buildinfo")?;
+    let (_, names) = sections.section_by_name(endian, b".dynstr")?;
+    Some(memchr::memmem::find(names.data(endian, data).ok()?, b"pthread_create").is_none())
 }
 
 /// The loader ignores `LD_PRELOAD` when exec gives the process more rights than it had.

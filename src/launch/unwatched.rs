@@ -19,11 +19,11 @@ pub struct Notice {
 
 impl Notice {
     /// Says it on stderr, also under `--quiet`.
-    pub fn announce(command: &[OsString], target: &Target, why: impl Display) -> Self {
+    pub fn announce(command: &[OsString], target: &Target, why: impl Display, ppid: u32) -> Self {
         let message = format!("{} is not watched: {why}", target.executable.display());
         terminal::say(&message);
         let start = ProcessStart {
-            ppid: std::process::id(),
+            ppid,
             argv: command
                 .iter()
                 .map(|word| word.as_encoded_bytes().to_vec())

@@ -10,16 +10,11 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use libc::{c_char, c_int, pid_t};
+use libc::{c_int, pid_t};
 
 use super::{process, signals};
 
 const NAME: &std::ffi::CStr = c"mw-signals";
-
-unsafe extern "C" {
-    /// glibc's pointer to `argv[0]`, which the other arguments follow in memory.
-    static program_invocation_name: *mut c_char;
-}
 
 pub struct Witness {
     pid: pid_t,
@@ -32,8 +27,9 @@ impl Witness {
         let (channel, far_end) = UnixStream::pair()?;
         channel.set_read_timeout(Some(Duration::from_secs(2)))?;
         let pid = process::fork(|| {
-            process::close_descriptors_except(far_end.as_raw_fd());
-            rename();
+            process::close_descriptors_except(&[far_end.as_raw_fd()]);
+            // Otherwise `pkill memwatch-run` would signal it too, and pass for a signal to the group.
+            process::rename(NAME);
             answer(&far_end);
         })?;
         Ok(Self { pid, channel })
@@ -56,18 +52,5 @@ fn answer(mut channel: &UnixStream) {
     let mut byte = [0];
     while channel.read_exact(&mut byte).is_ok() {
         _ = channel.write_all(&[signals::take_pending(byte[0].into()).into()]);
-    }
-}
-
-/// Otherwise `pkill memwatch-run` would signal the witness too, and pass for a signal to the group.
-fn rename() {
-    let length: usize = std::env::args_os().map(|word| word.len() + 1).sum();
-    let name = NAME.to_bytes();
-    // SAFETY: the kernel lays the arguments end to end, and this process no longer reads them.
-    unsafe {
-        libc::prctl(libc::PR_SET_NAME, NAME.as_ptr());
-        let arguments = program_invocation_name.cast::<u8>();
-        arguments.write_bytes(0, length);
-        arguments.copy_from(name.as_ptr(), name.len().min(length.saturating_sub(1)));
     }
 }

@@ -38,6 +38,7 @@ pub struct Producer {
     has_local_collector: bool,
     control: Control,
     path: CString,
+    _lock: Option<fs::File>,
 }
 
 impl Producer {
@@ -45,6 +46,19 @@ impl Producer {
     /// parent's producer, and do nothing else with it.
     pub fn create(run: &Run, control: &Control, pid: u32) -> io::Result<Self> {
         Self::with_limits(run, control, pid, FILE_SIZE, PATIENCE)
+    }
+
+    /// Makes the ring of another process. That one does not map it, so a descriptor holds its lock.
+    pub fn create_on_behalf(run: &Run, control: &Control, pid: u32) -> io::Result<Self> {
+        let mut producer = Self::create(run, control, pid)?;
+        let is_locked = &producer.ring.header().lock_follows_mapping;
+        if is_locked.load(Relaxed) == 0 {
+            let file = fs::File::open(producer.path())?;
+            liveness::lock(&file);
+            is_locked.store(liveness::is_locked(producer.path())?.into(), Relaxed);
+            producer._lock = Some(file);
+        }
+        Ok(producer)
     }
 
     pub(crate) fn with_limits(
@@ -100,6 +114,7 @@ impl Producer {
             has_local_collector: false,
             control: control.clone(),
             path: CString::new(path.into_os_string().into_encoded_bytes())?,
+            _lock: None,
         })
     }
 

@@ -18,6 +18,9 @@ pub type VariableKey = u32;
 /// A stack's number within one ring.
 pub type StackKey = u32;
 
+/// No code lies here or above: see [`Body::Frame`].
+pub const MADE_UP_ADDRESSES: u64 = 1 << 63;
+
 /// Stands for a stack that was not taken.
 pub const NO_STACK: StackKey = 0;
 
@@ -91,6 +94,13 @@ pub enum Body {
         key: VariableKey,
         source: TypeSource,
     },
+    /// Says what stands at an address that a source has made up for code in no module, such as a JVM's.
+    /// Precedes each stack that holds it.
+    Frame {
+        address: u64,
+        place: Origin,
+        is_user_code: bool,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -124,7 +134,7 @@ pub struct ProcessStart {
     pub ppid: u32,
     pub argv: Vec<Vec<u8>>,
     pub executable: Vec<u8>,
-    /// `uffd`, `uffd-sigbus` or `mprotect`.
+    /// `uffd`, `uffd-sigbus`, `mprotect`, `ptrace` or `none`.
     pub engine: String,
     pub container_id: Option<String>,
     /// The image was inherited through fork, and not loaded by exec.

@@ -2,6 +2,7 @@
 //!
 //! This code also runs inside watched programs: it keeps no descriptor, and uses absolute paths only.
 
+pub mod container;
 mod control;
 pub(crate) mod files;
 mod info;

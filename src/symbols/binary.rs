@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use super::debug_file::{self, SYSTEM_DEBUG_ROOT};
 use super::dwarf::DebugInfo;
 use super::elf::{Elf, OpenError, Segments, Symbol, SymbolClass, Table};
+use super::go::GoTable;
 use super::is_system_library;
 use super::symbol_index::SymbolIndex;
 
@@ -18,6 +19,7 @@ pub struct Binary {
     segments: OnceCell<Segments>,
     code_index: OnceCell<SymbolIndex>,
     data_index: OnceCell<SymbolIndex>,
+    go_table: OnceCell<Option<GoTable>>,
 }
 
 impl Binary {
@@ -36,6 +38,7 @@ impl Binary {
             segments: OnceCell::new(),
             code_index: OnceCell::new(),
             data_index: OnceCell::new(),
+            go_table: OnceCell::new(),
         })
     }
 
@@ -57,6 +60,16 @@ impl Binary {
     /// Whether DWARF was found, in the file or apart from it.
     pub fn has_debug_info(&self) -> bool {
         self.file_with(Elf::has_dwarf).is_some()
+    }
+
+    pub fn has_go_code(&self) -> bool {
+        self.elf.section(".go.buildinfo").is_some() || self.elf.section(".gopclntab").is_some()
+    }
+
+    /// `None` also for a version of Go whose table cannot be read.
+    pub fn go_table(&self) -> Option<&GoTable> {
+        let read = || self.has_go_code().then(|| GoTable::read(&self.elf))?;
+        self.go_table.get_or_init(read).as_ref()
     }
 
     pub(super) fn file_name(&self) -> String {

@@ -108,9 +108,11 @@ impl Symbol<'_> {
 #[derive(Debug, Default)]
 pub struct Segments {
     pub code: Vec<Range<u64>>,
-    loaded: Vec<Range<u64>>,
+    pub loaded: Vec<Range<u64>>,
     writable: Vec<Range<u64>>,
     read_only_after_relocation: Vec<Range<u64>>,
+    /// It is a program that needs no loader.
+    pub is_static: bool,
 }
 
 fn any_covers(ranges: &[Range<u64>], inner: &Range<u64>) -> bool {
@@ -263,10 +265,13 @@ impl Elf {
         let Some(file) = self.parsed() else {
             return segments;
         };
+        segments.is_static = file.elf_header().e_type.get(LE) == elf::ET_EXEC
+            || file.entry() != 0 && file.dynamic_symbols().next().is_none();
         let span = |start: u64, size: u64| start..start.saturating_add(size);
         for header in file.elf_program_headers() {
             let range = span(header.p_vaddr(LE), header.p_memsz(LE));
             match header.p_type(LE) {
+                elf::PT_INTERP => segments.is_static = false,
                 elf::PT_GNU_RELRO => segments.read_only_after_relocation.push(range),
                 elf::PT_LOAD => {
                     if header.p_flags(LE).contains(elf::PF_X) {

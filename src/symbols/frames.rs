@@ -39,6 +39,9 @@ impl Binary {
     ///
     /// For a return address, pass the address before it, which lies in the call.
     pub fn frames(&self, address: u64) -> Vec<Frame> {
+        if let Some(frames) = self.go_frames(address) {
+            return frames;
+        }
         let mut frames = self
             .debug_info()
             .filter(|_| {
@@ -58,8 +61,12 @@ impl Binary {
             let described = frames[outermost].name.take().filter(is_as_good);
             frames[outermost].name = described.or(Some(symbol));
         }
+        // In a static program, only the lack of source lines sets libc apart.
+        let needs_lines = self.segments().is_static && self.has_debug_info();
         let frames = frames.into_iter().enumerate().map(|(depth, frame)| Frame {
-            is_user_code: !self.is_system && !is_toolchain_frame(&frame),
+            is_user_code: !self.is_system
+                && !is_toolchain_frame(&frame)
+                && (frame.file.is_some() || !needs_lines),
             symbol: frame.name.map(|name| name.text),
             file: frame.file,
             line: frame.line,
@@ -68,6 +75,21 @@ impl Binary {
             offset: address,
         });
         frames.collect()
+    }
+
+    fn go_frames(&self, address: u64) -> Option<Vec<Frame>> {
+        let frames = self.go_table()?.frames(address);
+        let outermost = frames.len().checked_sub(1)?;
+        let frames = frames.into_iter().enumerate().map(|(depth, frame)| Frame {
+            is_user_code: frame.is_user_code(),
+            symbol: frame.function.map(Into::into),
+            file: frame.file.map(Into::into),
+            line: frame.line,
+            inlined: depth < outermost,
+            module: self.file_name(),
+            offset: address,
+        });
+        Some(frames.collect())
     }
 
     /// The out-of-line function, or the part split from one, that holds `address`.

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::{Code, Writable};
 use crate::modules::bytes_at;
-use crate::x86::{detour, openings};
+use crate::x86::{detour, go_stub, openings};
 
 impl Code {
     /// Lets the entries of these functions be changed while the result lives.
@@ -46,6 +46,21 @@ impl Code {
             self.divert_by_trap(function.start, entry, None)?;
         }
         Some(())
+    }
+
+    /// Has Go code that no thread runs yet call its hook with `site`, at the start of `rest`: what is
+    /// left of a function.
+    pub fn divert_go(&mut self, rest: Range<usize>, site: usize) -> Option<()> {
+        // SAFETY: it is part of a function of a loaded module.
+        let moved = detour::prologue(unsafe { bytes_at(&rest) }, rest.start, false)?;
+        let stub = self.generate(Some(rest.start), detour::MOST_BYTES, |code| {
+            let start = code.here();
+            go_stub::write_call(code, site);
+            detour::write_moved(code, &moved).map(|()| start)
+        })?;
+        let len = moved.iter().map(|instruction| instruction.len()).sum();
+        self.divert(rest.start, len, stub, None, false)
+            .then_some(())
     }
 
     /// As `withdraw_stores`, in code that is writable and must stay so.

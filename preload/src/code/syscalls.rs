@@ -59,6 +59,7 @@ impl Code {
                 address: function.start + at + SETUP_LEN,
                 number: Some(number),
                 follows_setup: true,
+                likely_number: Some(number),
             };
             self.divert_all(&[site], function, is_running)
         })

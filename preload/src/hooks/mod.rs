@@ -9,7 +9,7 @@ mod mysql;
 mod process;
 mod sql;
 mod sqlite;
-mod wire;
+pub mod wire;
 
 use std::ops::Range;
 
@@ -39,11 +39,11 @@ pub fn install_in(module: &Module, file: &File) {
         install(&wire::CONNECT, module, file, false);
         return;
     }
-    if module.is_go() {
-        recorder::diagnose(
-            "sql_runtime_unseen",
-            "Go code bypasses libc, so SQL that it sends to a server is not logged",
-        );
+    let may_be_go = module.is_go() || !is_system_library(module.path());
+    match may_be_go.then(|| file.as_ref()) {
+        Some(Some(binary)) if binary.has_go_code() => wire::go::take_in(module, binary),
+        Some(None) if module.is_go() => wire::go::report_unseen("its file cannot be read"),
+        _ => {}
     }
     install(&wire::TLS, module, file, false);
     for [statements, rows] in DATABASES {

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use memwatch_core::launch::target::Target;
 use memwatch_core::ring::record::Body;
+use memwatch_core::tracer::Request;
 
 use super::environment::{self, Room};
 use super::exit;
@@ -23,26 +24,33 @@ pub fn perform(call: &Syscall) -> Option<isize> {
         return replace_image(call);
     };
     let target = shelter::with_libc(|| Target::of(OsStr::from_bytes(&path)));
+    let settings = settings::started();
+    let is_followed = target.needs_tracer() && settings.preloaded_from.is_some();
+    let request = is_followed.then(|| shelter::with_libc(|| Request::make(&settings.run)));
+    let (request, refusal) = request.map_or((None, None), |made| (made.ok(), made.err()));
     let can_preload = !target
         .obstacle
         .is_some_and(|obstacle| obstacle.trips_over_preload());
     let mut room = Room::new();
-    let call = call.with_arg(
-        environment,
-        environment::for_child(call.args[environment], can_preload, &mut room),
-    );
+    // The tracer sees to the environment of a traced program's children.
+    let list = match request {
+        Some(_) => call.args[environment],
+        None => environment::for_child(call.args[environment], can_preload, &mut room),
+    };
+    let call = call.with_arg(environment, list);
 
     let mut state = state::lock();
-    if let Some(why) = target.obstacle {
+    let why = target.why_unwatched(refusal).filter(|_| request.is_none());
+    if let Some(why) = &why {
         state.recorder.diagnose(
             "exec_unwatched",
             format!("{} is not watched: {why}", target.executable.display()),
         );
     }
     // Told of the exec, the launcher would report the same again.
-    let is_explained = target.obstacle.is_some() && settings::started().control.launcher_collects();
+    let is_explained = why.is_some() && settings.control.launcher_collects();
     // A vfork child must leave nothing behind in its parent's memory.
-    drop((path, target));
+    drop((path, target, why));
     if process::is_vfork_child() {
         drop(state);
     } else {
@@ -54,7 +62,11 @@ pub fn perform(call: &Syscall) -> Option<isize> {
             }
         });
     }
-    replace_image(&call)
+    let result = replace_image(&call);
+    if let Some(request) = request {
+        shelter::with_libc(|| request.withdraw());
+    }
+    result
 }
 
 fn replace_image(call: &Syscall) -> Option<isize> {

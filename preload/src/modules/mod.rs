@@ -97,6 +97,10 @@ pub fn own_range() -> Range<usize> {
 /// # Safety
 /// The range stays mapped and readable for as long as the result is used.
 pub unsafe fn bytes_at(range: &Range<usize>) -> &'static [u8] {
+    // Go's linker puts an empty segment at address zero.
+    if range.is_empty() {
+        return &[];
+    }
     // SAFETY: the caller's promise.
     unsafe { std::slice::from_raw_parts(range.start as *const u8, range.len()) }
 }

@@ -2,7 +2,6 @@
 
 mod clock;
 pub mod collector;
-pub mod container;
 pub mod origin;
 mod stacks;
 mod trails;
@@ -64,15 +63,28 @@ pub fn diagnose(code: &str, message: impl Into<String>) {
     state::lock().recorder.diagnose(code, message);
 }
 
+/// Where a call to a database came from.
+pub trait Caller {
+    /// It has at least the caller's own frame, even where no stacks are kept.
+    fn stack(&mut self, recorder: &mut Recorder) -> StackKey;
+}
+
+impl Caller for Place {
+    #[inline]
+    fn stack(&mut self, recorder: &mut Recorder) -> StackKey {
+        recorder.stack_of_caller(*self)
+    }
+}
+
 /// Logs what a database library was seen to do, with the stack of its caller.
 /// The action loses its secrets on the way.
-pub fn emit_sql(place: Place, connection: ConnectionKey, action: &mut Action) {
+pub fn emit_sql(caller: &mut impl Caller, connection: ConnectionKey, action: &mut Action) {
     let recorder = &mut state::lock_for_store().recorder;
     recorder
         .scrubber
         .get_or_insert_with(|| Scrubber::new(settings::options().redact))
         .scrub(connection, action);
-    let stack = recorder.stack_of_caller(place);
+    let stack = caller.stack(recorder);
     let record = SqlRecord::new(
         recorder.clock.now_ns(),
         local::get().tid(),
@@ -330,6 +342,21 @@ impl Recorder {
         let (key, definition) = self.stacks().intern(place, depth);
         if let Some(definition) = definition {
             self.emit(definition);
+        }
+        key
+    }
+
+    /// The stack with these return addresses, for code that the unwinder cannot read. `describe` is asked
+    /// for the record of each address that lies in no module.
+    pub fn stack_of(&mut self, addresses: &[u64], describe: fn(u64) -> Option<Body>) -> StackKey {
+        self.announce_modules();
+        if addresses.is_empty() || self.is_dropping() {
+            return NO_STACK;
+        }
+        let (key, definition) = self.stacks().intern_addresses(addresses);
+        if let Some(definition) = definition {
+            let frames = addresses.iter().filter_map(|&address| describe(address));
+            frames.chain([definition]).for_each(|body| self.emit(body));
         }
         key
     }

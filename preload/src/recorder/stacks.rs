@@ -120,6 +120,14 @@ impl Stacks {
         (key, definition)
     }
 
+    /// As [`Stacks::intern`], for return addresses that are known already.
+    pub fn intern_addresses(&mut self, addresses: &[u64]) -> (StackKey, Option<Body>) {
+        self.frames.clear();
+        self.frames.push(false.into());
+        self.frames.extend(addresses);
+        self.number()
+    }
+
     fn number(&mut self) -> (StackKey, Option<Body>) {
         if let Some(&key) = self.known.get(&self.frames[..]) {
             return (key, None);

@@ -52,6 +52,8 @@ pub struct Local {
     pub readable_stack: Cell<(usize, usize)>,
     /// The program's call into a database's client library, if its `sp` is not zero.
     pub library_call: Cell<Place>,
+    /// The thread is in a call to a JDBC driver.
+    pub is_in_jdbc: Cell<bool>,
     /// The thread's id, and the process in which it was read.
     pub known_tid: Cell<u32>,
     known_in: Cell<u32>,

@@ -3,10 +3,9 @@
 use std::ops::Range;
 
 use memwatch_core::control::NOTICE_MARK;
+use memwatch_core::x86::{DEBUG_REGISTERS, breakpoint_pieces};
 
 use crate::runtime::sys::{self, Errno, PAGE};
-
-const DEBUG_REGISTERS: usize = 4;
 
 /// A mapping keeps the perf event alive, so it needs no descriptor. A forked child has neither.
 pub struct Breakpoint(usize);
@@ -14,7 +13,9 @@ pub struct Breakpoint(usize);
 impl Breakpoint {
     /// Enough to cover `range`. The error says why not.
     pub fn covering(range: &Range<usize>) -> Result<Vec<Self>, String> {
-        let pieces: Vec<_> = pieces(range.clone()).take(DEBUG_REGISTERS + 1).collect();
+        let pieces: Vec<_> = breakpoint_pieces(range.clone())
+            .take(DEBUG_REGISTERS + 1)
+            .collect();
         if pieces.len() > DEBUG_REGISTERS {
             return Err(format!(
                 "its {} bytes are more than the four breakpoints cover",
@@ -82,15 +83,4 @@ impl Drop for Breakpoint {
         // SAFETY: nothing else knows the mapping.
         unsafe { sys::unmap(self.0, PAGE) };
     }
-}
-
-/// Aligned pieces of 1, 2, 4 or 8 bytes.
-fn pieces(mut range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
-    std::iter::from_fn(move || {
-        let len = [8, 4, 2, 1]
-            .into_iter()
-            .find(|&len| range.start.is_multiple_of(len) && len <= range.len())?;
-        range.start += len;
-        Some(range.start - len..range.start)
-    })
 }

@@ -4,6 +4,7 @@ pub mod assembler;
 pub mod copy;
 pub mod detour;
 pub mod gate;
+pub mod go_stub;
 pub mod jump;
 pub mod lane;
 mod lane_stub;
@@ -12,20 +13,15 @@ pub mod openings;
 pub mod registers;
 pub mod store;
 pub mod stub;
-pub mod syscall_sites;
 pub mod vectors;
 
-use iced_x86::{Decoder, DecoderOptions, Instruction};
+use iced_x86::Instruction;
+pub use memwatch_core::x86::{instructions, syscall_sites};
 
 pub const LONGEST_INSTRUCTION: usize = 15;
 
 /// The bytes below the stack pointer that a function may use without moving it.
 pub const RED_ZONE: usize = 128;
-
-/// The instructions in `code`, which stands at `address`. Bytes that are none come as invalid ones.
-pub fn instructions(code: &[u8], address: usize) -> impl Iterator<Item = Instruction> + '_ {
-    Decoder::with_ip(64, code, address as u64, DecoderOptions::NONE).into_iter()
-}
 
 pub fn first_instruction(code: &[u8], address: usize) -> Option<Instruction> {
     instructions(code, address)

@@ -8,7 +8,7 @@ use super::{Result, STATE_BYTES, Stop};
 /// What an item is taken to cost besides its bytes: its structure, and its place in a table.
 const OVERHEAD: usize = 256;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Budget(Arc<AtomicUsize>);
 
 /// Lives in the item that it pays for, and refunds when that goes.
@@ -37,6 +37,17 @@ impl Charge {
             ));
         }
         Ok(())
+    }
+}
+
+/// The copy is for a forked child. The original goes on paying for both, so that many children
+/// cannot use up their parent's budget.
+impl Clone for Charge {
+    fn clone(&self) -> Self {
+        Self {
+            spent: self.spent.clone(),
+            bytes: 0,
+        }
     }
 }
 

@@ -19,6 +19,7 @@ pub enum Stage {
     Over,
 }
 
+#[derive(Clone)]
 pub struct Link {
     pub peer: Peer,
     pub is_detailed: bool,

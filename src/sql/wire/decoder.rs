@@ -5,6 +5,7 @@ use super::tls::{self, Tls};
 use super::{Direction, Output, Peer, Result, Stop, mysql, postgres};
 use crate::sql::{Action, Connect, DbSystem};
 
+#[derive(Clone)]
 enum Protocol {
     Undecided,
     Postgres(Box<postgres::Stream>),
@@ -39,6 +40,7 @@ impl Protocol {
     }
 }
 
+#[derive(Clone)]
 pub struct Decoder {
     link: Link,
     protocol: Protocol,
@@ -160,6 +162,10 @@ impl Decoder {
     /// Once this is false, feeding it has no effect.
     pub fn wants_bytes(&self) -> bool {
         !matches!(self.protocol, Protocol::Ignored)
+    }
+
+    pub fn is_fed_plain_text(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_readable)
     }
 
     /// Nothing more will come of it, not even at [`Decoder::close`].

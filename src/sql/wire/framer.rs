@@ -31,7 +31,7 @@ impl Message<'_> {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Framer {
     header: [u8; 5],
     header_len: usize,

@@ -3,24 +3,29 @@
 //! A source makes a [`Decoder`] for each stream socket that the program connects, and feeds it the
 //! bytes of both directions in the order the program handled them. The decoder recognises a database by
 //! its handshake. It does no I/O, yields the same whichever way the bytes are split, holds a bounded
-//! amount of memory, and gives up with a diagnostic on what it cannot follow.
+//! amount of memory, and gives up with a diagnostic on what it cannot follow. [`Sockets`] keeps
+//! the decoders of one process.
 
 mod budget;
 mod context;
 mod decoder;
 mod framer;
 pub mod mysql;
+mod peer;
 pub mod postgres;
 mod reader;
 mod rows;
+mod socket;
+mod sockets;
 #[cfg(test)]
 mod tests;
 mod tls;
 
-use std::fmt;
-
 use super::{Action, CursorKey};
 pub use decoder::Decoder;
+pub use peer::Peer;
+pub use socket::{Host, Inode, Layer, Socket, is_hang_up};
+pub use sockets::{Session, Sockets};
 
 /// Most bytes kept of one message. Parameters that lie past them are logged as unknown.
 pub const MESSAGE_BYTES: usize = 16 << 20;
@@ -33,21 +38,6 @@ pub const STATE_BYTES: usize = 64 << 20;
 pub enum Direction {
     Sent,
     Received,
-}
-
-/// The other end of the socket.
-#[derive(Debug, Clone, Default)]
-pub struct Peer {
-    /// An IP address, or the path of a Unix socket.
-    pub address: Option<String>,
-    pub port: Option<u16>,
-}
-
-impl fmt::Display for Peer {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(self.address.as_deref().unwrap_or("an unknown address"))?;
-        self.port.map_or(Ok(()), |port| write!(f, " port {port}"))
-    }
 }
 
 /// Takes what one decoder yields. Actions have yet to pass a [`super::Scrubber`].

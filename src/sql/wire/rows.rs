@@ -10,6 +10,7 @@ use crate::sql::{Action, Cell, Column, CursorKey, Value};
 const MAX_ROWS: u64 = 10_000;
 
 /// A result's columns, each with what its protocol needs to decode the values.
+#[derive(Clone)]
 pub struct Fields<T> {
     pub columns: Vec<Column>,
     pub types: Vec<T>,
@@ -33,7 +34,7 @@ impl<T> Fields<T> {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Rows {
     pub count: u64,
     is_too_large: bool,

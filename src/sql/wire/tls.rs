@@ -11,7 +11,7 @@ const APPLICATION_DATA: u8 = 23;
 const CLIENT_HELLO: u8 = 1;
 const ALPN_EXTENSION: u16 = 16;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Tls {
     pub client_random: Option<[u8; 32]>,
     /// A source feeds the plain text.

@@ -56,8 +56,8 @@ pub fn next_connection() -> ConnectionKey {
 
 /// Logs what the call at `place` did, without its secrets.
 #[inline]
-pub fn report(place: Place, connection: ConnectionKey, mut action: Action) {
-    recorder::emit_sql(place, connection, &mut action);
+pub fn report(mut place: Place, connection: ConnectionKey, mut action: Action) {
+    recorder::emit_sql(&mut place, connection, &mut action);
 }
 
 /// The first `limit` of `len` bytes that the program points to, if they can be read.
@@ -114,11 +114,11 @@ impl Channel {
 
     /// For a caller that will use the action's buffers again.
     #[inline]
-    pub fn report_lent(&mut self, place: Place, action: &mut Action) {
+    pub fn report_lent(&mut self, mut place: Place, action: &mut Action) {
         if self.announced_in != process::id() {
             self.announce_again(place);
         }
-        recorder::emit_sql(place, self.key, action);
+        recorder::emit_sql(&mut place, self.key, action);
     }
 
     #[cold]

@@ -55,7 +55,13 @@ pub fn place(call: &Call) -> Place {
 /// Whether a client library is at work on this thread. A socket that it connects is its own, and its
 /// hooks log what goes over it.
 pub fn is_in_library() -> bool {
-    marked().is_some()
+    marked().is_some() || is_in_jdbc()
+}
+
+/// Whether a JDBC driver is at work on this thread, in a call that the agent logs.
+#[inline]
+pub fn is_in_jdbc() -> bool {
+    local::get().is_in_jdbc.get()
 }
 
 /// Marks a call that may connect, or work on another stack. Its `after` must call [`leave`].

@@ -1,11 +1,11 @@
-//! Feeds the wire decoders from libc's socket calls and from libssl.
+//! Feeds the wire decoders from libc's socket calls, from libssl and from Go's own.
 //!
 //! Only `connect` is hooked at first. The other calls are hooked when the first stream socket is connected,
 //! and a descriptor passes them untouched once it has turned out not to lead to a database.
 
 mod calls;
 mod descriptors;
-mod socket;
+pub mod go;
 mod tls;
 
 use std::cell::LazyCell;

@@ -3,17 +3,21 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use memwatch_core::sql::wire::Direction;
+use memwatch_core::sql::wire::{Direction, Layer, Socket};
 
-use super::descriptors::SOCKETS;
-use super::socket::{Layer, Socket};
+use super::descriptors::{At, SOCKETS};
 use crate::hooks::call::{Call, Flow, is_nested};
 use crate::hooks::sql::foreign::{self, checked_bytes, functions};
+use crate::recorder::Place;
 use crate::runtime::guarded;
 
 functions! { SSL_get_client_random SSL_is_server }
 
 static HAS_SESSIONS: AtomicBool = AtomicBool::new(false);
+
+pub fn has_sessions() -> bool {
+    HAS_SESSIONS.load(Ordering::Relaxed)
+}
 
 pub fn note_sessions(count: usize) {
     HAS_SESSIONS.store(count > 0, Ordering::Relaxed);
@@ -26,9 +30,9 @@ pub fn matters(_: &Call) -> bool {
 }
 
 /// Returns whether the session is a followed socket's.
-fn on_session(call: &Call, work: impl FnOnce(&mut Socket)) -> bool {
+fn on_session(call: &Call, work: impl FnOnce(&mut Socket, &mut At<Place>)) -> bool {
     let (library, session) = (call.library(), call.arg(0));
-    if session == 0 || !HAS_SESSIONS.load(Ordering::Relaxed) {
+    if session == 0 || !has_sessions() {
         return false;
     }
     let mut random = [0u8; 32];
@@ -43,10 +47,9 @@ fn on_session(call: &Call, work: impl FnOnce(&mut Socket)) -> bool {
     };
     is_server.is_none_or(|answer| answer as i32 == 0)
         && SOCKETS.with(|sockets| {
-            let inode = sockets.sessions.get(&random).copied();
-            inode
-                .map(|inode| sockets.work_on(inode, call.place(), work))
-                .is_some()
+            let inode = sockets.inode_of_session(&random);
+            sockets.work_on(inode, &mut At(call.place()), work);
+            inode.is_some()
         })
 }
 
@@ -65,11 +68,11 @@ fn offer<const EXTENDED: bool>(call: &Call) -> bool {
     } else {
         (call.arg(2) as i32).max(0) as usize
     };
-    on_session(call, |socket| {
+    on_session(call, |socket, host| {
         socket.offer(
             Layer::InsideTls,
             checked_bytes(call.arg(1), len).into_iter(),
-            call.place(),
+            host,
         )
     })
 }
@@ -82,7 +85,7 @@ pub fn before_write<const EXTENDED: bool>(call: &mut Call) -> Flow {
 pub fn after_write<const EXTENDED: bool>(call: &mut Call) {
     let count = moved::<EXTENDED>(call);
     if count > 0 && (call.scratch()[0] != 0 || offer::<EXTENDED>(call)) {
-        on_session(call, |socket| socket.note_sent(Layer::InsideTls, count));
+        on_session(call, |socket, _| socket.note_sent(Layer::InsideTls, count));
     }
 }
 
@@ -90,8 +93,8 @@ pub fn after_read<const EXTENDED: bool>(call: &mut Call) {
     // SAFETY: OpenSSL has just stored these bytes.
     let bytes = unsafe { foreign::bytes(call.arg(1), moved::<EXTENDED>(call)) };
     if !bytes.is_empty() {
-        on_session(call, |socket| {
-            socket.feed(Layer::InsideTls, Direction::Received, bytes, call.place())
+        on_session(call, |socket, host| {
+            socket.feed(Layer::InsideTls, Direction::Received, bytes, host)
         });
     }
 }

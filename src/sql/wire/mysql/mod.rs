@@ -33,6 +33,7 @@ const REPLY_BYTES: usize = 4096;
 /// No greeting is longer.
 const GREETING_BYTES: usize = 1024;
 
+#[derive(Clone)]
 struct Statement {
     text: Bytes,
     params: Params,
@@ -44,6 +45,7 @@ struct Statement {
 }
 
 /// What the server owes for one command.
+#[derive(Clone)]
 enum Reply {
     /// One packet, of no interest.
     Plain,
@@ -70,7 +72,7 @@ enum Reply {
     Authentication,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Session {
     capabilities: Capabilities,
     statements: FxHashMap<u32, Statement>,
@@ -88,7 +90,7 @@ struct Session {
     is_uploading: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Stream {
     sent: Framer,
     received: Framer,

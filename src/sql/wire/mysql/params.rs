@@ -19,7 +19,7 @@ const IS_NULL: u8 = 1;
 /// With query attributes, which are sent as further parameters.
 const MAX_PARAMS: u64 = 1 << 17;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Params {
     pub count: usize,
     /// They are sent with the first execution, and again only if they change.

@@ -15,7 +15,7 @@ use crate::sql::wire::{MALFORMED, Result};
 use crate::sql::{Action, Cell, CursorKey, Ending, Finish, SqlError, VALUE_BYTES, Value};
 
 /// What the next packet of a result is.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub enum Step {
     #[default]
     First,
@@ -33,6 +33,7 @@ pub enum Progress {
     Over,
 }
 
+#[derive(Clone)]
 pub struct Execution {
     pub cursor: CursorKey,
     /// The earlier executions of a bulk request, which share this one's answer.

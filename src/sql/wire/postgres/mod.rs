@@ -32,7 +32,7 @@ enum Phase {
     Messages,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Stream {
     phase: Phase,
     sent: Framer,

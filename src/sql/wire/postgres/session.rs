@@ -21,6 +21,7 @@ pub struct FieldType {
     pub is_binary: bool,
 }
 
+#[derive(Clone)]
 pub struct Statement {
     pub name: Vec<u8>,
     pub text: Arc<Bytes>,
@@ -33,6 +34,7 @@ pub struct Statement {
 }
 
 /// One execution. A simple query has one too, which goes through each of its results.
+#[derive(Clone)]
 pub struct Portal {
     pub name: Option<Vec<u8>>,
     pub statement: Option<StatementKey>,
@@ -100,7 +102,7 @@ pub enum Request {
     CopyEnd,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Session {
     /// The `ReadyForQuery` that ends the login has come.
     pub was_ready: bool,

@@ -6,7 +6,8 @@ use iced_x86::{Code, FlowControl, Instruction, Mnemonic, OpKind, Register};
 
 use super::instructions;
 
-pub const SYSCALL_LEN: usize = 2;
+pub const SYSCALL: [u8; 2] = [0x0f, 0x05];
+pub const SYSCALL_LEN: usize = SYSCALL.len();
 pub const SETUP_LEN: usize = 5;
 
 /// glibc ends `clone`'s unwind entry just before its `syscall`.
@@ -22,6 +23,8 @@ pub struct SyscallSite {
     pub number: Option<u32>,
     /// That instruction is a five-byte `mov eax`, so a jump fits in its place.
     pub follows_setup: bool,
+    /// What the code before it leaves in eax, going by its order alone.
+    pub likely_number: Option<u32>,
 }
 
 /// How far to trust bytes that no unwind entry covers; they may be data.
@@ -29,13 +32,28 @@ pub struct SyscallSite {
 pub enum Uncharted {
     /// Only after an instruction that sets a plausible call number.
     Doubtful,
+    /// Also after one that takes the number from elsewhere, as musl's wrappers do.
+    MovedNumber,
     /// All of it is code, as in a Go program.
     Code,
 }
 
 fn number_set_by(instruction: &Instruction) -> Option<u32> {
+    constant_for(Register::RAX, instruction)
+}
+
+fn sets(register: Register, instruction: &Instruction) -> bool {
     let target = instruction.op0_register();
-    if !matches!(target, Register::EAX | Register::RAX) {
+    let only_reads = matches!(
+        instruction.mnemonic(),
+        Mnemonic::Cmp | Mnemonic::Test | Mnemonic::Push
+    );
+    target.full_register() == register && !only_reads
+}
+
+fn constant_for(register: Register, instruction: &Instruction) -> Option<u32> {
+    let target = instruction.op0_register();
+    if target.full_register() != register || target.size() < 4 {
         return None;
     }
     match (instruction.mnemonic(), instruction.op1_kind()) {
@@ -49,9 +67,28 @@ fn number_set_by(instruction: &Instruction) -> Option<u32> {
     }
 }
 
+/// Follows eax back through `path`, by at most one copy. Where a branch may lead past the instruction that
+/// sets it, several calls may share the site.
+fn likely_number(path: &[Instruction], branch_targets: &[usize]) -> Option<u32> {
+    let last_set =
+        |register, path: &[Instruction]| path.iter().rposition(|found| sets(register, found));
+    let at = last_set(Register::RAX, path)?;
+    let is_straight = path[at..].iter().all(|found| {
+        found.flow_control() == FlowControl::Next
+            && !branch_targets.contains(&(found.next_ip() as usize))
+    });
+    let setup = is_straight.then_some(&path[at])?;
+    number_set_by(setup).or_else(|| {
+        let source = setup.op1_register().full_register();
+        (setup.mnemonic() == Mnemonic::Mov && source.is_gpr()).then_some(())?;
+        constant_for(source, &path[last_set(source, &path[..at])?])
+    })
+}
+
 fn site(address: usize, before: Option<&Instruction>) -> SyscallSite {
     SyscallSite {
         address,
+        likely_number: None,
         number: before.and_then(number_set_by),
         follows_setup: before.is_some_and(|before| {
             before.code() == Code::Mov_r32_imm32
@@ -63,23 +100,27 @@ fn site(address: usize, before: Option<&Instruction>) -> SyscallSite {
 
 /// The sites in one function, which starts at `address`.
 pub fn in_function(code: &[u8], address: usize) -> Vec<SyscallSite> {
-    let mut sites = Vec::new();
-    let mut branch_targets = Vec::new();
-    let mut before = None;
-    for instruction in instructions(code, address).take_while(|found| !found.is_invalid()) {
-        if instruction.code() == Code::Syscall && instruction.len() == SYSCALL_LEN {
-            sites.push(site(instruction.ip() as usize, before.as_ref()));
-        } else if instruction.flow_control() != FlowControl::Next {
-            branch_targets.push(instruction.near_branch_target() as usize);
-        }
-        before = Some(instruction);
-    }
-    for found in &mut sites {
-        if branch_targets.contains(&found.address) {
-            *found = site(found.address, None);
-        }
-    }
-    sites
+    let path: Vec<_> = instructions(code, address)
+        .take_while(|found| !found.is_invalid())
+        .collect();
+    let branch_targets: Vec<_> = (path.iter())
+        .map(|found| found.near_branch_target() as usize)
+        .filter(|&target| target != 0)
+        .collect();
+    let calls = (path.iter().enumerate())
+        .filter(|(_, found)| found.code() == Code::Syscall && found.len() == SYSCALL_LEN);
+    calls
+        .map(|(at, call)| {
+            let address = call.ip() as usize;
+            let before = path[..at]
+                .last()
+                .filter(|_| !branch_targets.contains(&address));
+            SyscallSite {
+                likely_number: likely_number(&path[..at], &branch_targets),
+                ..site(address, before)
+            }
+        })
+        .collect()
 }
 
 fn in_uncharted(code: &[u8], address: usize, at: usize, trust: Uncharted) -> Option<SyscallSite> {
@@ -91,12 +132,22 @@ fn in_uncharted(code: &[u8], address: usize, at: usize, trust: Uncharted) -> Opt
     let paths: Vec<_> = (first..at.min(first + 8))
         .map(path_from)
         .collect::<Option<_>>()?;
-    let mut recent = paths.first()?.iter().rev().skip(1).take(8);
-    let before = recent.clone().next();
-    let plausible = recent.clone().all(|instruction| !instruction.is_invalid())
-        && (trust == Uncharted::Code
-            || recent.any(|instruction| number_set_by(instruction).is_some()));
-    plausible.then(|| site(address + at, before))
+    let (_, path) = paths.first()?.split_last()?;
+    let mut recent = path.iter().rev().take(8);
+    let is_valid = recent.clone().all(|instruction| !instruction.is_invalid());
+    let moves_number =
+        |found: &Instruction| found.mnemonic() == Mnemonic::Mov && sets(Register::RAX, found);
+    let is_plausible = match trust {
+        Uncharted::Code => true,
+        Uncharted::Doubtful => recent.any(|found| number_set_by(found).is_some()),
+        Uncharted::MovedNumber => {
+            recent.any(|found| number_set_by(found).is_some() || moves_number(found))
+        }
+    };
+    (is_valid && is_plausible).then(|| SyscallSite {
+        likely_number: likely_number(path, &[]),
+        ..site(address + at, path.last())
+    })
 }
 
 /// The sites in `code`, which stands at `address`. `function_before` gives the function that starts
@@ -109,7 +160,7 @@ pub fn find(
 ) -> Vec<SyscallSite> {
     let mut sites = Vec::new();
     let mut decoded_to = 0;
-    for at in memchr::memmem::find_iter(code, &[0x0f, 0x05]) {
+    for at in memchr::memmem::find_iter(code, &SYSCALL) {
         if at < decoded_to {
             continue;
         }

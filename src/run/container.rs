@@ -1,6 +1,7 @@
 //! Finds the id of the container that the process runs in.
 
-use crate::runtime::sys;
+use std::fs;
+use std::path::Path;
 
 const ID_LEN: usize = 64;
 
@@ -9,7 +10,7 @@ pub const VARIABLE: &str = "MEMWATCH_RUN_CONTAINER";
 
 /// The id, and the value of [`VARIABLE`] to pass on. Looking takes a tenth of a short process's time.
 pub fn find(inherited: Option<&str>) -> (Option<String>, String) {
-    let namespace = format!("{}:", memwatch_core::ring::pid_namespace());
+    let namespace = format!("{}:", crate::ring::pid_namespace());
     let known = inherited.and_then(|value| value.strip_prefix(&namespace));
     let id = known.map_or_else(look, last_id);
     let value = namespace + id.as_deref().unwrap_or_default();
@@ -17,15 +18,15 @@ pub fn find(inherited: Option<&str>) -> (Option<String>, String) {
 }
 
 fn look() -> Option<String> {
-    let groups = sys::read_file("/proc/self/cgroup").ok()?;
+    let groups = fs::read("/proc/self/cgroup").ok()?;
     let groups = String::from_utf8_lossy(&groups);
     // A private cgroup namespace hides the path, but the runtime's mounts still name the container.
     let from_mounts = || {
         let is_container = ["/.dockerenv", "/run/.containerenv"]
             .iter()
-            .any(|path| sys::exists(path.as_bytes()));
+            .any(|path| Path::new(path).exists());
         let mounts = is_container
-            .then(|| sys::read_file("/proc/self/mountinfo"))?
+            .then(|| fs::read("/proc/self/mountinfo"))?
             .ok()?;
         let mounts = String::from_utf8_lossy(&mounts);
         mounts

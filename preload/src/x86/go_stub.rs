@@ -1,0 +1,57 @@
+//! The way from Go code into Rust and back.
+//!
+//! A goroutine's stack has room for a few words only, so the hook runs on the thread's system stack, as
+//! Go's own calls to the vDSO do. At a site only the arguments or results are live, none of them a float.
+
+use std::arch::global_asm;
+
+use super::assembler::Assembler;
+
+// r14 is the goroutine. It leads to its thread, that to the system stack's goroutine, and that has
+// the free end of its stack. Go's own assembly depends on the same three offsets.
+global_asm!(
+    r#"
+    .text
+    .globl memwatch_from_go
+    .hidden memwatch_from_go
+    .type memwatch_from_go, @function
+memwatch_from_go:
+    .cfi_startproc
+    .cfi_undefined rip
+    lea r13, [rsp + 8]
+    push rax
+    mov rax, [r14 + 48]
+    mov rax, [rax]
+    mov rax, [rax + 56]
+    and rax, -16
+    mov rsp, rax
+    mov rax, [r13 - 16]
+    .irp register, r11, r10, r9, r8, rsi, rdx, r13, rbp, rdi, rcx, rbx, rax
+    push \register
+    .endr
+    mov rdi, r12
+    mov rsi, rsp
+    call {reached}
+    .irp register, rax, rbx, rcx, rdi, rbp, r13, rdx, rsi, r8, r9, r10, r11
+    pop \register
+    .endr
+    xorps xmm15, xmm15
+    lea rsp, [r13 - 8]
+    ret
+    .cfi_endproc
+    "#,
+    reached = sym crate::hooks::wire::go::reached,
+);
+
+unsafe extern "C" {
+    fn memwatch_from_go();
+}
+
+/// Writes a call of the hook with `site`. It changes only r12, r13 and the flags, which are all scratch.
+pub fn write_call(code: &mut Assembler, site: usize) {
+    code.bytes(&[0x49, 0xbc]); // mov r12
+    code.bytes(&site.to_le_bytes());
+    code.bytes(&[0x49, 0xbd]); // mov r13
+    code.bytes(&(memwatch_from_go as *const () as usize).to_le_bytes());
+    code.bytes(&[0x41, 0xff, 0xd5]); // call r13
+}

@@ -1,0 +1,158 @@
+//! Writes a traced process's records to its ring.
+
+use std::rc::Rc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Setting;
+use super::thread::Thread;
+use crate::ring::Producer;
+use crate::ring::record::{Body, Module, ProcessStart, Record, StackKey};
+use crate::run::now_ns;
+use crate::sql::{Action, ConnectionKey, Observation, Scrubber};
+
+/// When this many are known, numbering starts over.
+const MOST_STACKS: usize = 1 << 15;
+
+/// Past this many different diagnostics, each code is reported only once more.
+const MOST_DIAGNOSTICS: usize = 1000;
+
+enum Ring {
+    /// A forked child gets one when there is something to say.
+    Unopened,
+    Open(Producer),
+    Closed,
+}
+
+pub struct Recorder {
+    pub setting: Rc<Setting>,
+    pub process: Thread,
+    start: ProcessStart,
+    module: Option<Module>,
+    is_module_announced: bool,
+    ring: Ring,
+    scrubber: Scrubber,
+    /// With whether each starts at an instruction.
+    stacks: FxHashMap<(bool, Vec<u64>), StackKey>,
+    reported: FxHashSet<(&'static str, String)>,
+}
+
+impl Recorder {
+    pub fn new(
+        setting: Rc<Setting>,
+        process: Thread,
+        start: ProcessStart,
+        module: Option<Module>,
+    ) -> Self {
+        Self {
+            scrubber: Scrubber::new(setting.options.redact),
+            setting,
+            process,
+            start,
+            module,
+            is_module_announced: false,
+            ring: Ring::Unopened,
+            stacks: FxHashMap::default(),
+            reported: FxHashSet::default(),
+        }
+    }
+
+    pub fn for_child(&self, child: Thread) -> Self {
+        let start = ProcessStart {
+            ppid: self.process.0 as u32,
+            forked: true,
+            ..self.start.clone()
+        };
+        Self::new(self.setting.clone(), child, start, self.module.clone())
+    }
+
+    /// Makes the ring, unless that has been tried.
+    pub fn open(&mut self) -> Option<&mut Producer> {
+        if let Ring::Unopened = self.ring {
+            let Setting { run, control, .. } = &*self.setting;
+            let ring = Producer::create_on_behalf(run, control, self.process.0 as u32);
+            self.ring = ring.map_or(Ring::Closed, Ring::Open);
+            self.is_module_announced = true;
+            self.emit(self.process, Body::ProcessStart(self.start.clone()));
+            self.is_module_announced = false;
+        }
+        match &mut self.ring {
+            Ring::Open(producer) => Some(producer),
+            _ => None,
+        }
+    }
+
+    pub fn push(&mut self, parts: &[&[u8]]) {
+        self.open();
+        if !std::mem::replace(&mut self.is_module_announced, true)
+            && let Some(module) = self.module.clone()
+        {
+            self.emit(self.process, Body::ModuleLoad(module));
+        }
+        // Later records may depend on one that is lost.
+        if self.open().is_some_and(|producer| !producer.push(parts)) {
+            self.is_module_announced = false;
+            self.stacks.clear();
+        }
+    }
+
+    pub fn emit(&mut self, Thread(tid): Thread, body: Body) {
+        self.open();
+        let record = Record {
+            ts_ns: now_ns(),
+            tid: tid as u32,
+            body,
+        };
+        self.push(&[&record.encode().expect("records have an encoding")]);
+    }
+
+    /// Each message is logged once.
+    pub fn diagnose(&mut self, code: &'static str, message: impl Into<String>) {
+        let message = message.into();
+        let detail = (self.reported.len() < MOST_DIAGNOSTICS).then(|| message.clone());
+        if self.reported.insert((code, detail.unwrap_or_default())) {
+            let code = code.into();
+            self.emit(self.process, Body::Diagnostic { code, message });
+        }
+    }
+
+    pub fn stack(&mut self, starts_at_instruction: bool, addresses: Vec<u64>) -> StackKey {
+        let stack = (starts_at_instruction, addresses);
+        if let Some(&key) = self.stacks.get(&stack) {
+            return key;
+        }
+        if self.stacks.len() == MOST_STACKS {
+            self.stacks.clear();
+        }
+        let key = self.stacks.len() as StackKey + 1;
+        let definition = Body::Stack {
+            key,
+            starts_at_instruction,
+            addresses: stack.1.clone(),
+        };
+        self.stacks.insert(stack, key);
+        self.emit(self.process, definition);
+        key
+    }
+
+    /// The action loses its secrets on the way.
+    pub fn emit_sql(
+        &mut self,
+        thread: Thread,
+        stack: StackKey,
+        connection: ConnectionKey,
+        mut action: Action,
+    ) {
+        self.scrubber.scrub(connection, &mut action);
+        let observation = Observation { connection, action };
+        self.emit(thread, Body::Sql { stack, observation });
+    }
+
+    /// `last` is logged only if anything else was.
+    pub fn close(&mut self, last: Option<Body>) {
+        if let (Ring::Open(_), Some(last)) = (&self.ring, last) {
+            self.emit(self.process, last);
+        }
+        self.ring = Ring::Closed;
+    }
+}

@@ -1,0 +1,26 @@
+//! What both the preload and the tracer know of machine code.
+
+pub mod syscall_sites;
+
+use std::ops::Range;
+
+use iced_x86::{Decoder, DecoderOptions, Instruction};
+
+/// How many hardware breakpoints a thread has.
+pub const DEBUG_REGISTERS: usize = 4;
+
+/// The instructions in `code`, which stands at `address`. Bytes that are none come as invalid ones.
+pub fn instructions(code: &[u8], address: usize) -> impl Iterator<Item = Instruction> + '_ {
+    Decoder::with_ip(64, code, address as u64, DecoderOptions::NONE).into_iter()
+}
+
+/// Aligned pieces of 1, 2, 4 or 8 bytes: what one hardware breakpoint can cover.
+pub fn breakpoint_pieces(mut range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        let len = [8, 4, 2, 1]
+            .into_iter()
+            .find(|&len| range.start.is_multiple_of(len) && len <= range.len())?;
+        range.start += len;
+        Some(range.start - len..range.start)
+    })
+}
