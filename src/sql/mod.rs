@@ -7,6 +7,7 @@
 
 mod event;
 mod fingerprint;
+pub mod jdbc;
 mod lexer;
 mod model;
 mod observation;
@@ -24,4 +25,4 @@ pub use scrub::Scrubber;
 pub use secrets::holds_password;
 pub use statement::{Statement, changes_rows, holds_statement};
 pub use transcript::transcript;
-pub use value::{Bytes, PREVIEW_BYTES, VALUE_BYTES, Value};
+pub use value::{Bytes, MOST_ROWS, PREVIEW_BYTES, VALUE_BYTES, Value};

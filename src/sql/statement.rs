@@ -61,7 +61,7 @@ impl Statement {
     }
 }
 
-fn verb(system: DbSystem, text: &[u8]) -> Verb {
+pub(super) fn verb(system: DbSystem, text: &[u8]) -> Verb {
     let mut tokens = lexer::code(system, text).skip_while(|token| token.is(";"));
     let Some(first) = tokens.next() else {
         return Verb::Other;

@@ -9,6 +9,9 @@ pub const PREVIEW_BYTES: usize = 256;
 /// Most bytes kept of one text or blob in `detailed`, and of a statement's text in either mode.
 pub const VALUE_BYTES: usize = 1 << 20;
 
+/// Most rows of one result that `detailed` logs.
+pub const MOST_ROWS: u64 = 10_000;
+
 /// The first bytes of something, and its whole length.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bytes {

@@ -73,11 +73,17 @@ impl Hook {
 pub struct Library {
     module: Module,
     helpers: Vec<Option<usize>>,
+    /// What a JDBC driver asks of it is logged by the agent.
+    is_database: bool,
 }
 
 impl Library {
-    pub fn new(module: Module, helpers: Vec<Option<usize>>) -> Self {
-        Self { module, helpers }
+    pub fn new(module: Module, helpers: Vec<Option<usize>>, is_database: bool) -> Self {
+        Self {
+            module,
+            helpers,
+            is_database,
+        }
     }
 
     pub fn module(&self) -> &Module {
@@ -198,6 +204,7 @@ pub extern "C" fn before(call: &mut Call) -> usize {
         .hook
         .screen
         .map_or_else(|| !is_nested(), |screen| screen(call))
+        || installed.library.is_database && local::get().is_in_jdbc.get()
     {
         return detour::PASS;
     }

@@ -3,6 +3,7 @@
 
 pub mod alloc;
 pub mod call;
+mod jdbc;
 mod libpq;
 mod mysql;
 #[cfg(not(test))]
@@ -45,6 +46,7 @@ pub fn install_in(module: &Module, file: &File) {
         Some(None) if module.is_go() => wire::go::report_unseen("its file cannot be read"),
         _ => {}
     }
+    install(&jdbc::JVM, module, file, false);
     install(&wire::TLS, module, file, false);
     for [statements, rows] in DATABASES {
         if install(statements, module, file, false).is_some() && sql::wants_buffers(options) {
@@ -80,7 +82,8 @@ fn install(
         .iter()
         .all(Option::is_some)
         .then_some(())?;
-    let library = Box::leak(Box::new(Library::new(module.clone(), helpers)));
+    let is_database = (DATABASES.as_flattened().iter()).any(|&other| std::ptr::eq(other, family));
+    let library = Box::leak(Box::new(Library::new(module.clone(), helpers, is_database)));
     let mut found: Vec<(Range<usize>, &Hook)> = Vec::new();
     for hook in family.hooks {
         // Two names may be one function.

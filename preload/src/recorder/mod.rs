@@ -346,16 +346,15 @@ impl Recorder {
         key
     }
 
-    /// The stack with these return addresses, for code that the unwinder cannot read. `describe` is asked
-    /// for the record of each address that lies in no module.
-    pub fn stack_of(&mut self, addresses: &[u64], describe: fn(u64) -> Option<Body>) -> StackKey {
+    /// The stack with these return addresses, for code that the unwinder cannot read. `frames` describe
+    /// those that lie in no module, and are used only for a new stack.
+    pub fn stack_of(&mut self, addresses: &[u64], frames: impl Iterator<Item = Body>) -> StackKey {
         self.announce_modules();
         if addresses.is_empty() || self.is_dropping() {
             return NO_STACK;
         }
         let (key, definition) = self.stacks().intern_addresses(addresses);
         if let Some(definition) = definition {
-            let frames = addresses.iter().filter_map(|&address| describe(address));
             frames.chain([definition]).for_each(|body| self.emit(body));
         }
         key

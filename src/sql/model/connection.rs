@@ -53,6 +53,11 @@ impl<C: Clone + PartialEq> Connection<C> {
         error.is_none().then_some(connection)
     }
 
+    /// Whether a query does its work from its start, and may be reported after its transaction.
+    pub fn has_lasting_cursors(&self) -> bool {
+        self.identity.system == DbSystem::Sqlite || self.connect.source == crate::sql::jdbc::SOURCE
+    }
+
     pub fn close(mut self, lost: bool, cx: &mut Context<C>) {
         self.wind_up(
             if lost {

@@ -162,8 +162,9 @@ impl<C: Clone + PartialEq> Connection<C> {
         let status = finish
             .status
             .unwrap_or_else(|| self.infer_status(verb, finish));
-        // A SQLite cursor does its work from its start, and may outlast the transaction.
-        let straddles = system == DbSystem::Sqlite && execution.started_in != self.transaction_id();
+        let straddles = self.has_lasting_cursors()
+            && !(system == DbSystem::Mysql && matches!(verb, Verb::Begin | Verb::Definition))
+            && execution.started_in != self.transaction_id();
         if status != Idle {
             self.begin(cx);
         }
@@ -251,7 +252,7 @@ impl<C: Clone + PartialEq> Connection<C> {
             return;
         };
         let mut count = transaction.statement_count;
-        if self.identity.system == DbSystem::Sqlite {
+        if self.has_lasting_cursors() {
             let cursors = self.running.iter();
             count += cursors
                 .filter(|e| e.started_in == Some(transaction.id))

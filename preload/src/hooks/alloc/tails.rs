@@ -78,7 +78,7 @@ pub fn hook(module: &Module, sites: &[Site], is_running: bool) {
     }
     jumps.sort_by_key(|(jump, _)| jump.start);
     jumps.dedup_by_key(|(jump, _)| jump.start);
-    let library = Box::leak(Box::new(Library::new(module.clone(), Vec::new())));
+    let library = Box::leak(Box::new(Library::new(module.clone(), Vec::new(), false)));
     if !crate::hooks::divert_all(jumps, library, is_running).is_empty() {
         crate::recorder::diagnose(
             "hook_failed",

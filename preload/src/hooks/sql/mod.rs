@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use memwatch_core::config::{Options, SqlTracking};
+pub use memwatch_core::sql::MOST_ROWS;
 use memwatch_core::sql::{
     Action, Bytes, Connect, ConnectionKey, CursorKey, PREVIEW_BYTES, VALUE_BYTES,
 };
@@ -16,9 +17,6 @@ use memwatch_core::sql::{
 use crate::recorder::{self, Place};
 use crate::runtime::{guarded, process};
 use crate::settings;
-
-/// Most rows of one result that `detailed` logs.
-pub const MOST_ROWS: u64 = 10_000;
 
 pub fn is_tracked(options: &Options) -> bool {
     options.sql_tracking != SqlTracking::None

@@ -86,7 +86,7 @@ impl Caller for Goroutine<'_> {
         let depth = settings::options().stack_depth;
         let walk = || Some(self.callers.as_mut()?.stack(self.call, depth));
         let addresses = self.addresses.take().or_else(walk).unwrap_or_default();
-        recorder.stack_of(self.addresses.insert(addresses), |_| None)
+        recorder.stack_of(self.addresses.insert(addresses), std::iter::empty())
     }
 }
 

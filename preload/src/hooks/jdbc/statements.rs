@@ -1,0 +1,186 @@
+//! What is done at the start and at the end of each call on a statement or a result.
+
+use memwatch_core::sql::jdbc::{Outcome, Tag};
+use memwatch_core::sql::{Bytes, Column, Value};
+
+use super::calls::{Arguments, Context};
+use super::connections::{quietly, with_state};
+use super::java::{Held, Object};
+use super::methods::{Form, Hook};
+use super::values::{self, Raw};
+use crate::hooks::sql;
+
+pub enum OnStatement {
+    Bind(Tag, i32, Value),
+    AddBatch(Tag, Option<Bytes>),
+    Execute {
+        hook: Hook,
+        tag: Tag,
+        statement: Held,
+        connection: Held,
+    },
+    GetResultSet(Tag),
+    Next(Tag),
+    Get {
+        result: Tag,
+        column: i32,
+        form: Form,
+        object: Held,
+    },
+}
+
+pub fn begin(
+    hook: Hook,
+    receiver: Object,
+    arguments: Arguments,
+    cx: Context,
+) -> Option<OnStatement> {
+    let (java, tool) = (cx.java, cx.tool);
+    let own_tag = || Some(tool.tag(receiver)).filter(|&tag| tag != 0);
+    match hook {
+        Hook::Bind(form) => Some(OnStatement::Bind(
+            own_tag()?,
+            arguments.index,
+            values::value(form, arguments.first, java, tool),
+        )),
+        Hook::ClearParameters => own_tag()
+            .and_then(|tag| quietly(|state, _| state.clear_parameters(tag)))
+            .and(None),
+        Hook::ClearBatch => own_tag()
+            .and_then(|tag| quietly(|state, _| state.clear_batch(tag)))
+            .and(None),
+        Hook::AddBatch => Some(OnStatement::AddBatch(
+            cx.statement(receiver)?,
+            cx.text(arguments.first.object),
+        )),
+        Hook::Execute | Hook::ExecuteQuery | Hook::ExecuteUpdate | Hook::ExecuteBatch => {
+            let (tag, text) = (cx.statement(receiver)?, cx.text(arguments.first.object));
+            let connection = cx.connection_of(receiver)?;
+            let is_manual = !java.boolean(connection, c"getAutoCommit")?;
+            with_state(&mut cx.stack(), |state, out| match hook {
+                Hook::ExecuteBatch => state.start_batch(tag, is_manual, out),
+                _ => state.start(tag, text, is_manual, out),
+            })?;
+            Some(OnStatement::Execute {
+                hook,
+                tag,
+                statement: java.hold(receiver)?,
+                connection: java.hold(connection)?,
+            })
+        }
+        Hook::GetResultSet => own_tag().map(OnStatement::GetResultSet),
+        Hook::Next => own_tag().map(OnStatement::Next),
+        Hook::Scroll => own_tag()
+            .and_then(|tag| quietly(|state, out| state.scroll(tag, out)))
+            .and(None),
+        Hook::Get(form) => Some(OnStatement::Get {
+            result: own_tag()?,
+            column: arguments.index,
+            form,
+            object: java.hold(receiver)?,
+        }),
+        _ => None,
+    }
+}
+
+pub fn end(pending: OnStatement, result: Result<Raw, Object>, cx: Context) -> Option<()> {
+    let (java, tool) = (cx.java, cx.tool);
+    match pending {
+        OnStatement::Bind(tag, index, value) => result
+            .ok()
+            .and_then(|_| quietly(|state, _| state.bind(tag, index, value))),
+        OnStatement::AddBatch(tag, text) => result
+            .ok()
+            .and_then(|_| quietly(|state, _| state.add_batch(tag, text))),
+        OnStatement::Execute {
+            hook,
+            tag,
+            statement,
+            connection,
+        } => {
+            let (outcome, status) = (
+                outcome(hook, statement.0, result, cx),
+                cx.status(connection.0),
+            );
+            [statement, connection]
+                .into_iter()
+                .for_each(|held| java.release(held));
+            quietly(|state, out| state.finish(tag, outcome, status, out))?;
+            attach(
+                tag,
+                result.ok().filter(|_| hook == Hook::ExecuteQuery)?.object?,
+                cx,
+            )
+        }
+        OnStatement::GetResultSet(tag) => attach(tag, result.ok()?.object?, cx),
+        OnStatement::Next(tag) => {
+            let has_row = result.map(|raw| raw.whole != 0);
+            let has_row = has_row.map_err(|thrown| values::error(thrown, cx.system, java));
+            let mut stack = if sql::is_detailed() {
+                cx.stack()
+            } else {
+                Default::default()
+            };
+            with_state(&mut stack, |state, out| state.next(tag, has_row, out))
+        }
+        OnStatement::Get {
+            result: tag,
+            column,
+            form,
+            object,
+        } => {
+            let value = result.ok().map(|raw| {
+                // A getter gives a zero for null.
+                let may_be_null = form != Form::Object && raw.whole == 0 && raw.fraction == 0.0;
+                match may_be_null && java.boolean(object.0, c"wasNull") == Some(true) {
+                    true => Value::Null,
+                    false => values::value(form, raw, java, tool),
+                }
+            });
+            java.release(object);
+            quietly(|state, _| state.fetch(tag, column, value?))?
+        }
+    }
+}
+
+fn outcome(hook: Hook, statement: Object, result: Result<Raw, Object>, cx: Context) -> Outcome {
+    let java = cx.java;
+    let counts = |array| java.numbers(array, values::class_name(array, java, cx.tool) == "[J");
+    match (hook, result) {
+        (Hook::ExecuteBatch, Ok(raw)) => {
+            Outcome::Batch(raw.object.map(counts).unwrap_or_default(), None)
+        }
+        (Hook::ExecuteBatch, Err(thrown)) => {
+            let done = java.object(thrown, c"getUpdateCounts", c"()[I");
+            Outcome::Batch(
+                done.map(counts).unwrap_or_default(),
+                Some(values::error(thrown, cx.system, java)),
+            )
+        }
+        (_, Err(thrown)) => Outcome::Failed(values::error(thrown, cx.system, java)),
+        (Hook::ExecuteUpdate, Ok(raw)) => Outcome::Count(Some(raw.whole)),
+        (Hook::Execute, Ok(Raw { whole: 0, .. })) => {
+            Outcome::Count(java.int(statement, c"getUpdateCount").map(i64::from))
+        }
+        _ => Outcome::Rows,
+    }
+}
+
+/// Makes `result` the rows of the statement's execution, if that still waits for them.
+fn attach(statement: Tag, result: Object, cx: Context) -> Option<()> {
+    quietly(|state, _| state.awaits_rows(statement))?.then_some(())?;
+    let columns = sql::is_detailed().then(|| columns(result, cx)).flatten();
+    let tag = cx.new_tag(result);
+    quietly(|state, out| state.attach(statement, tag, columns, out))
+}
+
+fn columns(result: Object, Context { java, .. }: Context) -> Option<Vec<Column>> {
+    let about = java.object(result, c"getMetaData", c"()Ljava/sql/ResultSetMetaData;")?;
+    let columns = (1..=java.int(about, c"getColumnCount")?).map(|index| Column {
+        name: java
+            .string_at(about, c"getColumnLabel", index)
+            .unwrap_or_default(),
+        is_key: false,
+    });
+    Some(columns.collect())
+}
