@@ -7,6 +7,8 @@ TOOLS := target/venv/bin
 SOURCES = $(shell find * .ci -type d \( -name target -o -name node_modules \) -prune -o -type f \( $(1) \) -print)
 SHELL_SCRIPTS = $(call SOURCES,-name '*.sh' -o -path .ci/run)
 PYTHON_SOURCES = $(filter-out tests/%,$(call SOURCES,-name '*.py'))
+GO = GO111MODULE=off GOPATH=/usr/share/gocode GOCACHE=$(CURDIR)/target/go go
+JARS = /usr/share/java/postgresql.jar:/usr/share/java/sqlite-jdbc.jar
 
 PREFIX ?= /usr/local
 TARGET = $(or $(CARGO_TARGET_DIR),target)
@@ -71,7 +73,9 @@ lint:
 	NODE_PATH=target/node/node_modules target/node/node_modules/.bin/eslint $(call SOURCES,-name '*.js')
 	rubocop --lint --cache false $(call SOURCES,-name '*.rb')
 	phpcs --standard=PSR12 $(call SOURCES,-name '*.php')
-	GOCACHE=$(CURDIR)/target/go go vet $(call SOURCES,-name '*.go' -path 'tests/*')
+	! gofmt -l $(call SOURCES,-name '*.go') | grep .
+	for file in $(call SOURCES,-name '*.go'); do $(GO) vet $$file || exit; done
+	javac -encoding UTF-8 -Xlint:all,-path -Werror -cp $(JARS) -d target/java $(call SOURCES,-name '*.java')
 	shellcheck $(SHELL_SCRIPTS)
 	$(TOOLS)/ruff check --cache-dir target/ruff .
 	$(TOOLS)/ruff format --cache-dir target/ruff --check .

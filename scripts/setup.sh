@@ -9,13 +9,14 @@ PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
 build_packages=(build-essential libclang-dev)
 demo_packages=(libsqlite3-dev)
 database_packages=(mariadb-client-core mariadb-server-core openssl postgresql)
+go_packages=(golang-go golang-github-go-sql-driver-mysql-dev golang-github-lib-pq-dev)
+java_packages=(default-jdk-headless libmariadb-java libpostgresql-jdbc-java libxerial-sqlite-jdbc-java)
 test_packages=(
   chromium
   dwz
   gdb
   libjemalloc2
   "${database_packages[@]}"
-  golang-go
   groff-base
   jq
   libmariadb-dev
@@ -33,15 +34,19 @@ test_packages=(
 )
 driver_packages=(
   "${test_packages[@]}"
+  "${go_packages[@]}" "${java_packages[@]}" kotlin
   libmono-sqlite4.0-cil mono-mcs mono-runtime
   php-cli php-mysql php-pgsql php-sqlite3
   pkg-config
   python3-psycopg2
   ruby ruby-activerecord ruby-mysql2 ruby-pg ruby-sqlite3
 )
-bench_packages=("${database_packages[@]}" chromium gdb jq libsqlite3-dev linux-perf python3 time)
+bench_packages=(
+  "${database_packages[@]}" "${go_packages[@]}" "${java_packages[@]}"
+  chromium gdb jq libsqlite3-dev linux-perf python3 time
+)
 soak_packages=(default-jdk-headless git golang-go nodejs python3-full redis-server redis-tools)
-lint_packages=(golang-go php-codesniffer python3-venv rubocop shellcheck)
+lint_packages=("${go_packages[@]}" "${java_packages[@]}" php-codesniffer python3-venv rubocop shellcheck)
 python_tools=(ruff==0.17.8 mypy==2.4.1)
 
 fail() {

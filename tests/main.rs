@@ -17,5 +17,6 @@ mod readers;
 mod servers;
 mod sqlite;
 mod steering;
+mod traced;
 mod wire;
 mod writes;

@@ -20,6 +20,8 @@ BENCHMARKS = [
     writes.many_variables,
     writes.memory,
     databases.pgbench,
+    databases.go,
+    databases.jdbc,
     databases.sqlite,
     overheads.allocations,
     overheads.start_up,

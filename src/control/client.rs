@@ -53,6 +53,12 @@ fn living_thread(pid: u32) -> Option<(u32, PathBuf)> {
     })
 }
 
+fn is_traced(thread: &Path) -> bool {
+    let tracer = field(thread.join("status"), "TracerPid");
+    let name = tracer.and_then(|pid| field(format!("/proc/{pid}/status"), "Name"));
+    name.is_some_and(|name| name.as_bytes() == crate::tracer::PROCESS_NAME.to_bytes())
+}
+
 impl Process {
     /// A launcher stands for the program that it has started.
     pub fn find(pid: u32) -> Result<Self, String> {
@@ -69,7 +75,10 @@ impl Process {
         let run = paths
             .clone()
             .find_map(|path| Some(&path[1..memchr::memmem::rfind(path, b"/.live/control-")?]));
-        let run = run.ok_or(format!("process {pid} does not run under memwatch"))?;
+        let run = run.ok_or_else(|| match is_traced(&folder) {
+            true => format!("process {pid} is followed by ptrace, and only a program with the preload can be steered"),
+            false => format!("process {pid} does not run under memwatch"),
+        })?;
         if !paths
             .clone()
             .any(|path| memchr::memmem::find(path, b"/libmemwatch").is_some())
@@ -81,7 +90,7 @@ impl Process {
             return children
                 .find_map(|child| Self::find(child).ok())
                 .ok_or(format!(
-                    "process {pid} collects events, and has no watched child"
+                    "process {pid} collects events, and has no child with the preload"
                 ));
         }
         let own_pid = field(folder.join("status"), "NStgid")

@@ -7,7 +7,7 @@
 use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
 use crate::symbols::{Binary, GoFunction};
-use crate::x86::instructions;
+use crate::x86::{instructions, stack_change};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Hook {
@@ -68,16 +68,6 @@ pub fn sites(binary: &Binary) -> Result<Vec<Site>, String> {
         true if ESSENTIAL.into_iter().all(has) => Ok(sites),
         true => Err("its net package has an unknown form".into()),
         false => Ok(Vec::new()),
-    }
-}
-
-fn stack_change(instruction: &Instruction) -> Option<i64> {
-    (instruction.op0_register() == Register::RSP).then_some(())?;
-    let amount = instruction.try_immediate(1).ok()? as i64;
-    match instruction.mnemonic() {
-        Mnemonic::Add => Some(amount),
-        Mnemonic::Sub => Some(-amount),
-        _ => None,
     }
 }
 

@@ -62,6 +62,11 @@ impl Binary {
         self.file_with(Elf::has_dwarf).is_some()
     }
 
+    /// Likewise for the symbols that stripping takes.
+    pub fn has_symbol_table(&self) -> bool {
+        self.file_with(Elf::has_symbol_table).is_some()
+    }
+
     pub fn has_go_code(&self) -> bool {
         self.elf.section(".go.buildinfo").is_some() || self.elf.section(".gopclntab").is_some()
     }

@@ -13,6 +13,7 @@ mod event_loop;
 mod execs;
 mod fresh;
 mod memory;
+mod openssl;
 mod process;
 mod program;
 mod recorder;

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use rustc_hash::FxHashMap;
 
-use super::syscalls;
 use super::unwind::{self, Unwinder};
+use super::{openssl, syscalls};
 use crate::go::{self, Hook};
 use crate::symbols::{Binary, OpenError};
 use crate::x86::syscall_sites::{self, Uncharted};
@@ -25,6 +25,7 @@ pub enum Need {
 #[derive(Clone, Copy)]
 pub enum Kind {
     Go(go::Site),
+    OpenSsl(openssl::Site),
     Syscall,
 }
 
@@ -62,6 +63,9 @@ impl Program {
         if tracks_sql {
             program.find_go_calls();
             program.find_system_calls();
+            for (address, site) in openssl::sites(&program.binary).unwrap_or_default() {
+                program.add_trap(address, Kind::OpenSsl(site), Need::AnySocket);
+            }
             if program.binary.has_constant(b"sqlite_temp_master") {
                 let why =
                     "it has SQLite inside it, which is seen only in a program with the preload";
@@ -136,6 +140,22 @@ impl Program {
                 self.add_trap(site.address as u64, Kind::Syscall, need);
             }
         }
+    }
+
+    pub fn binary(&self) -> &Binary {
+        &self.binary
+    }
+
+    pub fn reads_go(&self) -> bool {
+        (self.traps.values()).any(|trap| matches!(trap.kind, Kind::Go(_)))
+    }
+
+    pub fn reads_openssl(&self) -> bool {
+        (self.traps.values()).any(|trap| matches!(trap.kind, Kind::OpenSsl(_)))
+    }
+
+    pub fn reads_system_calls(&self) -> bool {
+        self.traps.values().any(Trap::is_syscall)
     }
 
     pub(super) fn unwinder(&self) -> &Unwinder {

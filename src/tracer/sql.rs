@@ -4,6 +4,7 @@ use std::ffi::CString;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use super::memory::View;
+use super::openssl;
 use super::process::{Image, Process};
 use super::program::Need;
 use super::recorder::Recorder;
@@ -17,6 +18,7 @@ use crate::sql::{Action, ConnectionKey, CursorKey};
 pub struct Traffic {
     sockets: Sockets,
     sessions: Sessions,
+    pub openssl: openssl::Calls,
     callers: Option<Callers>,
     keys: Keys,
 }
@@ -34,6 +36,7 @@ impl Traffic {
         Self {
             sockets: Sockets::default(),
             sessions: Sessions::default(),
+            openssl: openssl::Calls::default(),
             callers: table.map(|table| Callers::new(table.clone(), image.bias)),
             keys: Keys::default(),
         }
@@ -179,7 +182,7 @@ impl Process {
         self.arm();
     }
 
-    /// Runs `work` for a thread that is in a system call.
+    /// Runs `work` for a thread that is in a system call or in OpenSSL.
     pub fn with_sockets(
         &mut self,
         thread: Thread,
@@ -195,7 +198,7 @@ impl Process {
             return;
         };
         // libc's frames and a driver's come before the user's.
-        const LEAST_DEPTH: usize = 8;
+        const LEAST_DEPTH: usize = 16;
         let depth = self.recorder.setting.options.stack_depth.max(LEAST_DEPTH);
         let memory = &space.view();
         let host = &mut Stopped {
@@ -204,11 +207,15 @@ impl Process {
             keys: &mut self.traffic.keys,
             unwind: &mut |recorder| {
                 let stack = program.unwinder().stack(registers, *bias, memory, depth);
-                recorder.stack(false, stack)
+                recorder.stack(true, stack)
             },
             stack: NO_STACK,
         };
         work(&mut self.traffic.sockets, host, memory);
+        if self.traffic.sockets.all().next().is_none() {
+            // Their returns will not be seen.
+            self.traffic.openssl.clear();
+        }
         self.arm();
     }
 }

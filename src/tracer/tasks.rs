@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 use super::Setting;
 use super::channel::Client;
 use super::execs::Programs;
+use super::openssl;
 use super::process::Process;
 use super::program::Kind;
 use super::syscalls::Syscall;
@@ -153,6 +154,26 @@ fn pass_trap(thread: Thread, kind: Kind, registers: Registers, process: &mut Pro
             next.rsp = registers.rsp.wrapping_add_signed(site.stack_change);
             thread.set_registers(&next);
             process.sheltered(|process| process.observe_go(thread, &site, &registers));
+            Step::Running
+        }
+        Kind::OpenSsl(site) => {
+            match site {
+                openssl::Site::Entry {
+                    len, stack_change, ..
+                } => {
+                    next.rip = address + len;
+                    next.rsp = registers.rsp.wrapping_add_signed(stack_change);
+                }
+                openssl::Site::Return { spare, .. } => {
+                    next.rip = spare.wrapping_add(process.image.bias)
+                }
+            }
+            thread.set_registers(&next);
+            let at_site = Registers {
+                rip: address,
+                ..registers
+            };
+            process.sheltered(|process| process.observe_openssl(thread, site, &at_site));
             Step::Running
         }
         Kind::Syscall => {

@@ -4,7 +4,7 @@ pub mod syscall_sites;
 
 use std::ops::Range;
 
-use iced_x86::{Decoder, DecoderOptions, Instruction};
+use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, Register};
 
 /// How many hardware breakpoints a thread has.
 pub const DEBUG_REGISTERS: usize = 4;
@@ -12,6 +12,17 @@ pub const DEBUG_REGISTERS: usize = 4;
 /// The instructions in `code`, which stands at `address`. Bytes that are none come as invalid ones.
 pub fn instructions(code: &[u8], address: usize) -> impl Iterator<Item = Instruction> + '_ {
     Decoder::with_ip(64, code, address as u64, DecoderOptions::NONE).into_iter()
+}
+
+/// What an `add` or a `sub` of a constant adds to the stack pointer.
+pub fn stack_change(instruction: &Instruction) -> Option<i64> {
+    (instruction.op0_register() == Register::RSP).then_some(())?;
+    let amount = instruction.try_immediate(1).ok()? as i64;
+    match instruction.mnemonic() {
+        Mnemonic::Add => Some(amount),
+        Mnemonic::Sub => Some(-amount),
+        _ => None,
+    }
 }
 
 /// Aligned pieces of 1, 2, 4 or 8 bytes: what one hardware breakpoint can cover.

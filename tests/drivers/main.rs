@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod go;
+mod jdbc;
 mod scenario;
 mod wheels;
 
@@ -64,6 +66,18 @@ fn mono() -> Driver {
     )
 }
 
+fn go(build: &[&str]) -> Driver {
+    Driver::new(
+        "Go database/sql",
+        Program::compile_with("scenario.go", build),
+    )
+    .with_callers("main.fetch")
+}
+
+fn jvm(name: &'static str, source: &str, fetcher: &'static str) -> Driver {
+    Driver::new(name, Program::compile(source)).with_callers(fetcher)
+}
+
 macro_rules! matrix {
     ($($test:ident: $driver:expr, $($system:ident)+;)*) => {$(
         #[test]
@@ -95,4 +109,10 @@ matrix! {
     rust_diesel: rust("Rust diesel", "diesel"), Postgresql Mysql Sqlite;
     rust_rusqlite: rust("Rust rusqlite", "rusqlite"), Sqlite;
     csharp_mono: mono(), Sqlite;
+    go_static: go(go::STATIC), Postgresql Mysql;
+    go_stripped: go(go::STRIPPED), Postgresql Mysql;
+    go_cgo: go(go::CGO), Postgresql Mysql;
+    go_relocatable: go(go::RELOCATABLE), Postgresql;
+    java_jdbc: jvm("Java JDBC", "JdbcScenario.java", "JdbcScenario.fetch"), Postgresql Mysql Sqlite;
+    kotlin_jdbc: jvm("Kotlin JDBC", "Scenario.kt", "ScenarioKt.main"), Postgresql;
 }

@@ -28,6 +28,8 @@ pub struct Driver {
     name: &'static str,
     program: Program,
     variables: Vec<(&'static str, OsString)>,
+    /// The function that runs the select, where events must name the program's own lines.
+    fetcher: Option<&'static str>,
 }
 
 /// The executions that do this to the scenario's table. Drivers run others of their own.
@@ -38,13 +40,6 @@ fn on_item<'a>(run: &'a Outcome, verb: &str) -> Vec<&'a Value> {
         text.starts_with(verb) && (text.contains("from item") || text.contains("into item"))
     });
     all
-}
-
-/// The diagnostics, but for the static `ldconfig` that Python's ctypes runs.
-fn troubles(run: &Outcome) -> Value {
-    let mut all = run.of_type("diagnostic");
-    all.retain(|diagnostic| !diagnostic["message"].as_str().unwrap().contains("ldconfig"));
-    column(&all, "code")
 }
 
 /// Returns how the values travel.
@@ -168,7 +163,7 @@ fn check_rows(run: &Outcome) -> String {
         select["cursor_id"].clone(),
     );
     if rows.is_empty() {
-        assert_eq!(troubles(run), json!(["sql_result_streamed"]));
+        assert_eq!(diagnostic_codes(run), json!(["sql_result_streamed"]));
         return "counts (it streams)".into();
     }
     let data = blob("00ff");
@@ -187,7 +182,7 @@ fn check_rows(run: &Outcome) -> String {
         yields.push("keys");
     }
     if run.diagnostics("sql_buffers_not_watched").is_empty() {
-        assert_eq!(troubles(run), json!([]));
+        assert_eq!(diagnostic_codes(run), json!([]));
         assert!(cells[1]["address"].is_string());
         yields.push("stores");
     }
@@ -200,7 +195,30 @@ impl Driver {
             name,
             program,
             variables: Vec::new(),
+            fetcher: None,
         }
+    }
+
+    pub fn with_callers(mut self, fetcher: &'static str) -> Self {
+        self.fetcher = Some(fetcher);
+        self
+    }
+
+    fn check_callers(&self, run: &Outcome) {
+        let Some(fetcher) = self.fetcher else { return };
+        let (insert, select) = (on_item(run, "insert")[0], on_item(run, "select")[0]);
+        let events = [insert, run.only("sql.commit"), select];
+        let lines = ["INSERT", "COMMIT", "SELECT"].map(|marker| self.program.line(marker));
+        assert_eq!(column(&events, "line"), json!(lines));
+        assert_eq!(select["symbol"], fetcher);
+        assert!(
+            select["file"].as_str().unwrap().contains("cenario."),
+            "{select}"
+        );
+        assert_eq!(
+            run.only("sql.connect")["connection_id"],
+            select["connection_id"]
+        );
     }
 
     pub fn env(mut self, name: &'static str, value: impl AsRef<OsStr>) -> Self {
@@ -241,7 +259,8 @@ impl Driver {
         for &has_tls in transports {
             let [basic, detailed] = [BASIC, DETAILED].map(|flags| self.run(system, flags, has_tls));
             let session = check_session(&basic, system);
-            assert_eq!(troubles(&basic), json!([]));
+            self.check_callers(&basic);
+            assert_eq!(diagnostic_codes(&basic), json!([]));
             assert_eq!(check_session(&detailed, system), session);
             let row = format!(
                 "| {} | {} | {session} | {} |",

@@ -65,7 +65,7 @@ fn where_code_cannot_be_changed_writes_are_found_by_comparison() {
 }
 
 #[test]
-fn a_child_that_cannot_load_the_preload_is_reported() {
+fn a_child_that_can_be_neither_preloaded_nor_traced_is_reported() {
     let child = Program::compile_with("write_atomic.c", &["-static"]).path;
     for shell in ["/bin/bash", "/bin/dash"] {
         for script in [
@@ -75,6 +75,7 @@ fn a_child_that_cannot_load_the_preload_is_reported() {
             let run = Program::system(shell)
                 .args(["-c", &script])
                 .watched("auto", &[])
+                .refusing(&[libc::SYS_ptrace])
                 .run()
                 .succeeded();
             assert_eq!(

@@ -71,23 +71,14 @@ fn it_says_what_would_see_a_program() {
     assert_eq!(built(&[]), (0, json!("preload"), "[]".into()));
     assert!(built(&["-s"]).2.contains("stripped"));
     let (status, source, misses) = built(&["-static"]);
-    assert!(status == 1 && source.is_null() && misses.contains("statically linked"));
+    assert!(status == 0 && source == "ptrace" && misses.contains("4 hardware breakpoints"));
+    let refused = doctor(&[]).args([Program::compile_with("heap_bugs.c", &["-static"]).path]);
+    let refused = refused.refusing(&[libc::SYS_ptrace]).run();
     assert!(
-        outlook(Program::compile("uses_cgo.go"))
-            .2
-            .contains("Go code")
+        refused.status == 1
+            && refused
+                .stdout
+                .contains("everything: it is statically linked")
     );
     assert!(doctor(&["./missing"]).run().stderr.contains("missing"));
-}
-
-#[test]
-fn a_run_of_go_code_admits_that_its_sql_is_unseen() {
-    let program = Program::compile("uses_cgo.go");
-    for (tracking, count) in [("basic", 1), ("none", 0)] {
-        let run = program
-            .launched(&["--sql-tracking", tracking])
-            .run()
-            .succeeded();
-        assert_eq!(run.diagnostics("sql_runtime_unseen").len(), count);
-    }
 }

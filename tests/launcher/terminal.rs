@@ -17,7 +17,7 @@ struct Terminal {
 }
 
 impl Terminal {
-    /// A shell in which `$RUN` is the launcher and `$APP` reports its signals and input.
+    /// A shell in which `$RUN` is the launcher and `$APP` reports its signals and input, as does `$STATIC`.
     fn open() -> Self {
         let flags = libc::O_NOCTTY | libc::O_NONBLOCK;
         let master = File::options()
@@ -38,6 +38,10 @@ impl Terminal {
             .env("PS1", "prompt>")
             .env("RUN", launcher())
             .env("APP", Program::compile("launch_signals.c").path)
+            .env(
+                "STATIC",
+                Program::compile_with("launch_signals.c", &["-static"]).path,
+            )
             .with(|shell| shell.stdin(stream()).stdout(stream()).stderr(stream()))
             .before_exec(|| {
                 // SAFETY: the request takes a number.
@@ -72,14 +76,18 @@ impl Terminal {
 
 #[test]
 fn a_job_is_interrupted_once_suspended_and_resumed() {
-    for command in ["$RUN -- $APP\n", "$RUN -- $APP in-its-own-group\n"] {
+    for command in [
+        "$RUN -- $APP\n",
+        "$RUN -- $APP in-its-own-group\n",
+        "$RUN -- $STATIC\n",
+    ] {
         let mut terminal = Terminal::open();
         terminal.exchange(command, "ready");
         terminal.exchange("one\n", "read one");
         terminal.exchange(CTRL_C, "got 02");
         for _ in 0..2 {
             assert!(!terminal.exchange(CTRL_Z, "Stopped").contains("got"));
-            terminal.exchange("fg\n", "$APP");
+            terminal.exchange("fg\n", "$RUN");
             terminal.exchange("two\n", "read two");
         }
         terminal.exchange("quit\n", "memwatch: ");

@@ -6,7 +6,12 @@ use crate::support::*;
 
 #[track_caller]
 fn assert_noticed(program: &Program, reason: &str) -> Outcome {
-    let (alone, run) = (program.alone().run(), program.launched(&["--quiet"]).run());
+    assert_noticed_by(program.launched(&["--quiet"]), program, reason)
+}
+
+#[track_caller]
+fn assert_noticed_by(launched: Invocation, program: &Program, reason: &str) -> Outcome {
+    let (alone, run) = (program.alone().run(), launched.run());
     assert_eq!((run.status, &run.stdout), (alone.status, &alone.stdout));
     let message = run.diagnostics("preload_not_loaded")[0]["message"]
         .as_str()
@@ -18,11 +23,15 @@ fn assert_noticed(program: &Program, reason: &str) -> Outcome {
 }
 
 #[test]
-fn static_programs_are_noticed_also_behind_a_script() {
+fn where_ptrace_is_refused_static_programs_are_noticed_also_behind_a_script() {
+    let assert_noticed = |program: &Program, reason| {
+        let launched = program.launched(&["--quiet"]).refusing(&[libc::SYS_ptrace]);
+        assert_noticed_by(launched, program, reason)
+    };
     let folder = scratch_folder();
     for linking in ["-static", "-static-pie"] {
         let program = Program::compile_with("launch_counter.c", &[linking]);
-        assert_noticed(&program, "statically linked");
+        assert_noticed(&program, "statically linked, and ptrace is refused");
         for line in ["#!", "#! /usr/bin/env "] {
             let script = folder.path().join("script");
             fs::write(&script, format!("{line}{}\n", program.path.display())).unwrap();

@@ -2,8 +2,7 @@
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, LazyLock, Mutex, OnceLock};
@@ -21,13 +20,14 @@ pub struct Program {
 }
 
 impl Program {
-    /// Builds a C, C++, C#, Go or Rust file of `tests/programs`, unoptimised and with debug information.
+    /// Builds a C, C++, C#, Go, Java, Kotlin or Rust file of `tests/programs`, unoptimised and with debug information.
     pub fn compile(source: &str) -> Self {
         Self::compile_with(source, &[])
     }
 
     /// `flags` come last, so they can name libraries and override the defaults (`-O2`, `-g0`).
-    /// With `-shared`, `foo.c` becomes `libfoo.so`. Each build is made once for all tests.
+    /// With `-shared`, `foo.c` becomes `libfoo.so`. Go's may also set variables.
+    /// Each build is made once for all tests.
     pub fn compile_with(source: &str, flags: &[&str]) -> Self {
         type Build = Arc<OnceLock<PathBuf>>;
         static BUILDS: LazyLock<Mutex<HashMap<String, Build>>> = LazyLock::new(Mutex::default);
@@ -35,11 +35,32 @@ impl Program {
         let build = BUILDS.lock().unwrap().entry(key).or_default().clone();
         let source = project_path("tests/programs").join(source);
         let path = build.get_or_init(|| compile(&source, flags)).clone();
+        let program = match source.extension().and_then(OsStr::to_str) {
+            Some("java") => Self::on_jvm(&path, source.file_stem().unwrap()),
+            Some("kt") => Self::on_jvm(
+                &path,
+                [source.file_stem().unwrap(), "Kt".as_ref()].join(OsStr::new("")),
+            ),
+            _ => Self::system(path),
+        };
         Self {
-            path,
             source: Some(source),
-            args: Vec::new(),
+            ..program
         }
+    }
+
+    fn on_jvm(classes: &Path, main: impl AsRef<OsStr>) -> Self {
+        let path = format!("{}:{}", classes.display(), jars());
+        // The verifier would reject a class that the agent has broken; this checks its calls, too.
+        let options = [
+            "-Xcheck:jni",
+            "-XX:TieredStopAtLevel=1",
+            "-XX:+UseSerialGC",
+            "-XX:-UsePerfData",
+            "-cp",
+            &path,
+        ];
+        Self::system("java").args(options).args([main])
     }
 
     /// An installed program: a path, or a name in `/usr/bin`.
@@ -165,22 +186,57 @@ fn compile(source: &Path, flags: &[&str]) -> PathBuf {
         Some("rs") => ("rustc", &["--edition=2024", "-Dwarnings"][..]),
         Some("cs") => ("mcs", &["-warn:4", "-warnaserror", "-codepage:utf8"][..]),
         Some("go") => ("go", &["build", "-o", output.to_str().unwrap()][..]),
+        Some("java") => (
+            "javac",
+            &["-encoding", "UTF-8", "-sourcepath", "tests/programs"][..],
+        ),
+        Some("kt") => ("kotlinc", &["-Werror"][..]),
         Some("cc" | "cpp") => ("g++", &native[..]),
         _ => ("gcc", &native[..]),
     };
     let mut command = Command::new(compiler);
-    command
-        .current_dir(project_path(""))
-        .args(defaults)
-        .arg(source);
+    command.current_dir(project_path("")).args(defaults);
     match compiler {
-        "go" => command.env("GOCACHE", project_path("target/go")),
-        "mcs" => command.arg(format!("-out:{}", output.display())),
-        _ => command.args(["-g", "-o"]).arg(&output),
+        "go" => {
+            let (options, variables): (Vec<&str>, Vec<&str>) =
+                flags.iter().partition(|flag| flag.starts_with('-'));
+            command
+                .envs([("GO111MODULE", "off"), ("GOPATH", "/usr/share/gocode")])
+                .env("GOCACHE", project_path("target/go"))
+                .envs(
+                    variables
+                        .iter()
+                        .filter_map(|variable| variable.split_once('=')),
+                )
+                .args(options)
+                .arg(source)
+        }
+        "javac" | "kotlinc" => command.args(["-cp", &jars(), "-d"]).args([&output, source]),
+        "mcs" => command
+            .arg(source)
+            .arg(format!("-out:{}", output.display()))
+            .args(flags),
+        _ => command
+            .arg(source)
+            .args(["-g", "-o"])
+            .arg(&output)
+            .args(flags),
     };
-    must_succeed(command.args(flags));
-    fs::set_permissions(&output, Permissions::from_mode(0o755)).unwrap();
+    must_succeed(&mut command);
+    must_succeed(Command::new("chmod").args(["-R", "755"]).arg(&output));
     output
+}
+
+fn jars() -> String {
+    let names = [
+        "postgresql",
+        "mariadb-java-client",
+        "sqlite-jdbc",
+        "kotlin-stdlib",
+    ];
+    names
+        .map(|name| format!("/usr/share/java/{name}.jar"))
+        .join(":")
 }
 
 fn variables_for(flags: &[&str]) -> HashMap<String, String> {
