@@ -7,7 +7,7 @@ mod call;
 mod sites;
 
 pub use call::{Call, Callers, Memory, Registers, Sessions};
-pub use sites::{Hook, Site, sites};
+pub use sites::{Hook, Site, opening, sites};
 
 use crate::symbols::{Binary, GoTable};
 

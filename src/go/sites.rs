@@ -75,7 +75,8 @@ fn moves_frame_pointer(instruction: &Instruction, mnemonic: Mnemonic) -> bool {
     instruction.mnemonic() == mnemonic && instruction.op0_register() == Register::RBP
 }
 
-fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec<Site>> {
+/// Its instructions, and the indices of the one that makes its frame and of its first call.
+fn decode(binary: &Binary, function: &GoFunction) -> Option<(Vec<Instruction>, usize, usize)> {
     let code = binary.bytes_at(&function.range)?;
     let code: Vec<_> = instructions(code, function.range.start as usize)
         .filter(|instruction| instruction.mnemonic() != Mnemonic::Nop)
@@ -84,6 +85,16 @@ fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec
     let opening = code[..first_call]
         .iter()
         .position(|instruction| stack_change(instruction).is_some())?;
+    Some((code, opening, first_call))
+}
+
+/// Where a function's arguments can be read, once for each call.
+pub fn opening(binary: &Binary, function: &GoFunction) -> Option<u64> {
+    decode(binary, function).map(|(code, opening, _)| code[opening].ip())
+}
+
+fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec<Site>> {
+    let (code, opening, first_call) = decode(binary, function)?;
     let frame = u64::try_from(-stack_change(&code[opening])?).ok()?;
     // Since Go 1.21 the frame pointer is pushed first, and popped last.
     let is_pushed =

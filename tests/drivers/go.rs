@@ -9,17 +9,33 @@ pub const CGO: &[&str] = &["CGO_ENABLED=1"];
 /// It has a loader, and no libc.
 pub const RELOCATABLE: &[&str] = &["CGO_ENABLED=0", "-buildmode=pie"];
 
+fn busy_pool(build: &[&str]) -> Program {
+    let child = Program::compile_with("launch_counter.c", &["-static"]);
+    Program::compile_with("busy_pool.go", build).args([child.path])
+}
+
+#[test]
+fn a_static_child_of_a_cgo_program_is_followed() {
+    let invocation = busy_pool(CGO).launched(&["--quiet", "--watch=counter"]);
+    let run = Database::postgresql()
+        .offered_to(invocation)
+        .run()
+        .succeeded();
+    assert_eq!(executions(&run, "select $1").len(), 200);
+    assert_eq!(run.stored_numbers("counter"), [1, 2, 3]);
+}
+
 #[test]
 fn a_busy_pool_is_logged_query_by_query() {
     for (build, mode) in [(STATIC, "disable"), (STATIC, "require"), (CGO, "require")] {
-        let program = Program::compile_with("busy_pool.go", build);
+        let program = busy_pool(build);
         let invocation = program.launched(&["--quiet", "--watch=main::finished"]);
         let run = Database::postgresql()
             .offered_to(invocation)
             .env("PGSSLMODE", mode)
             .run()
             .succeeded();
-        assert_eq!((&*run.stdout, &*run.stderr), ("19900 true child\n", ""));
+        assert_eq!((&*run.stdout, &*run.stderr), ("19900 true 3\n", ""));
         let queries = executions(&run, "select $1");
         let mut values: Vec<u64> = (queries.iter())
             .map(|query| {

@@ -1,4 +1,5 @@
 // Queries from many goroutines while stacks grow, the collector and the profiler run, and HTTPS goes by.
+// Then it starts the program that its argument names.
 package main
 
 import (
@@ -9,6 +10,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"os/exec"
 	"runtime"
 	"runtime/pprof"
@@ -63,6 +65,6 @@ func main() {
 	limit, cancel := context.WithTimeout(context.Background(), 500*time.Millisecond)
 	defer cancel()
 	_, err = db.ExecContext(limit, "select pg_sleep(30)")
-	child, _ := exec.Command("/bin/echo", "child").Output()
+	child, _ := exec.Command(os.Args[1]).Output()
 	fmt.Print(sum, err != nil, " ", string(child))
 }

@@ -56,7 +56,9 @@ fn each_kind_of_store_is_told_as_it_was() {
     assert_eq!(run.frames(timeouts[0])[1]["symbol"], "main");
 
     let replayed = run.replay_all();
-    let name = replayed.iter().find(|variable| variable.name == "config.name");
+    let name = replayed
+        .iter()
+        .find(|variable| variable.name == "config.name");
     assert_eq!(name.unwrap().memory, b"kind\0\0\0\0");
     for copy in run.writes("config.name") {
         assert_eq!(copy["origin"]["line"], program.line("COPY"), "{copy}");

@@ -3,6 +3,7 @@
 
 pub mod alloc;
 pub mod call;
+pub mod go;
 mod jdbc;
 mod libpq;
 mod mysql;
@@ -10,12 +11,12 @@ mod mysql;
 mod process;
 mod sql;
 mod sqlite;
-pub mod wire;
+mod wire;
 
 use std::ops::Range;
 
 use call::{Family, Hook, Installed, Library};
-use memwatch_core::symbols::is_system_library;
+use memwatch_core::symbols::{Binary, is_system_library};
 
 use crate::code::{CODE, Code};
 use crate::lifecycle::activation;
@@ -32,6 +33,11 @@ static DATABASES: [[&Family; 2]; 3] = [
 
 /// For a module that has just been loaded, so that no thread runs it yet. Uses libc.
 pub fn install_in(module: &Module, file: &File) {
+    // A build can leave out Go's note.
+    let has_go_code = || file.as_ref().is_some_and(Binary::has_go_code);
+    if module.is_go() || !is_system_library(module.path()) && has_go_code() {
+        go::take_in(module, file.as_ref());
+    }
     let options = settings::options();
     if !sql::is_tracked(options) {
         return;
@@ -39,12 +45,6 @@ pub fn install_in(module: &Module, file: &File) {
     if module.is_libc() {
         install(&wire::CONNECT, module, file, false);
         return;
-    }
-    let may_be_go = module.is_go() || !is_system_library(module.path());
-    match may_be_go.then(|| file.as_ref()) {
-        Some(Some(binary)) if binary.has_go_code() => wire::go::take_in(module, binary),
-        Some(None) if module.is_go() => wire::go::report_unseen("its file cannot be read"),
-        _ => {}
     }
     install(&jdbc::JVM, module, file, false);
     install(&wire::TLS, module, file, false);

@@ -8,7 +8,8 @@ use std::arch::global_asm;
 use super::assembler::Assembler;
 
 // r14 is the goroutine. It leads to its thread, that to the system stack's goroutine, and that has
-// the free end of its stack. Go's own assembly depends on the same three offsets.
+// the free end of its stack. Go's own assembly depends on the same three offsets. A thread
+// that Go does not know has no goroutine, and comes here only on its way to a fatal error.
 global_asm!(
     r#"
     .text
@@ -18,6 +19,8 @@ global_asm!(
 memwatch_from_go:
     .cfi_startproc
     .cfi_undefined rip
+    test r14, r14
+    jz 2f
     lea r13, [rsp + 8]
     push rax
     mov rax, [r14 + 48]
@@ -37,10 +40,10 @@ memwatch_from_go:
     .endr
     xorps xmm15, xmm15
     lea rsp, [r13 - 8]
-    ret
+2:  ret
     .cfi_endproc
     "#,
-    reached = sym crate::hooks::wire::go::reached,
+    reached = sym crate::hooks::go::reached,
 );
 
 unsafe extern "C" {

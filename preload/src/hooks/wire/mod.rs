@@ -1,18 +1,18 @@
-//! Feeds the wire decoders from libc's socket calls, from libssl and from Go's own.
+//! Feeds the wire decoders from libc's socket calls and from libssl.
 //!
 //! Only `connect` is hooked at first. The other calls are hooked when the first stream socket is connected,
 //! and a descriptor passes them untouched once it has turned out not to lead to a database.
 
 mod calls;
 mod descriptors;
-pub mod go;
 mod tls;
 
 use std::cell::LazyCell;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use calls::{BUFFER, MESSAGE, NO_FLAGS, VECTOR};
-use descriptors::is_followed;
+pub use descriptors::{At, SOCKETS, is_followed, is_stream};
+pub use tls::has_sessions;
 
 use super::call::{Call, Family, Hook, is_nested, observe, skip};
 use crate::modules::Module;

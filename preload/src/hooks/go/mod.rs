@@ -1,0 +1,79 @@
+//! Go code in a process that has libc. It bypasses libc's functions, so some of its own jump here.
+
+mod network;
+mod process;
+
+use std::ops::Range;
+
+use memwatch_core::go::{Memory, Registers};
+use memwatch_core::symbols::Binary;
+
+use super::call::is_nested;
+use super::sql;
+use crate::code::{CODE, Code};
+use crate::modules::Module;
+use crate::recorder::collector::Stop;
+use crate::runtime::guarded;
+use crate::{recorder, settings, state};
+
+/// What a site is for. Never freed, since a thread may be on its way to it.
+pub enum Purpose {
+    Network(network::Site),
+    Process(process::Site),
+}
+
+/// As `go_stub` leaves them.
+#[repr(C)]
+pub struct Saved {
+    first: Registers,
+    rdx: u64,
+    /// rsi, r8, r9 and r10: the fifth to the eighth argument.
+    more: [u64; 4],
+}
+
+struct OwnMemory;
+
+impl Memory for OwnMemory {
+    fn read(&self, address: u64, into: &mut [u8]) -> Option<()> {
+        guarded::read(address as usize, into).ok()
+    }
+}
+
+/// For a module with Go code that no thread runs yet. `binary` is its file, if that can be read.
+pub fn take_in(module: &Module, binary: Option<&Binary>) {
+    let has_cgo = module.mentions(c"pthread_create");
+    if let Some(binary) = binary.filter(|_| has_cgo) {
+        divert(module, process::sites(binary));
+    }
+    if sql::is_tracked(settings::options()) {
+        let followed = binary.ok_or_else(|| "its file cannot be read".to_owned());
+        if let Err(why) = followed.and_then(|binary| network::install(module, binary, has_cgo)) {
+            let message = format!("SQL of a Go program is not logged: {why}");
+            recorder::diagnose("sql_runtime_unseen", message);
+        }
+    }
+    if !has_cgo {
+        // Its exit will not be seen, and would leave that in the ring.
+        state::lock().recorder.flush(Stop::Pause);
+    }
+}
+
+/// Each site comes with the rest of its function, in the file. It stops at the first that fails.
+fn divert(module: &Module, sites: Vec<(Range<u64>, Purpose)>) -> Option<()> {
+    let mut code = CODE.lock();
+    let writable = Code::open_functions(sites.iter().map(|(rest, _)| module.in_memory(rest)));
+    sites.into_iter().try_for_each(|(rest, purpose)| {
+        let purpose = Box::leak(Box::new(purpose));
+        writable.as_ref()?;
+        code.divert_go(module.in_memory(&rest), &raw const *purpose as usize)
+    })
+}
+
+/// Runs on the thread's system stack.
+pub extern "C" fn reached(purpose: &Purpose, registers: &Saved) {
+    match purpose {
+        _ if is_nested() => {}
+        Purpose::Network(site) => site.reached(registers.first),
+        Purpose::Process(site) => site.reached(registers),
+    }
+}
