@@ -84,7 +84,7 @@ def client(
 
 
 def go(report: Report) -> None:
-    count = 30_000
+    count = 10_000
     settings = {
         "GO111MODULE": "off",
         "GOPATH": "/usr/share/gocode",
@@ -101,7 +101,7 @@ def go(report: Report) -> None:
 
 
 def jdbc(report: Report) -> None:
-    count = 50_000
+    count = 20_000
     subprocess.run(["javac", "-d", SCRATCH, PROGRAMS / "Selects.java"], check=True)
     classes = f"{SCRATCH}:/usr/share/java/postgresql.jar"
     program = ["java", "-cp", classes, "Selects", str(count)]

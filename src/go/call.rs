@@ -7,11 +7,11 @@ use crate::sql::wire::{Direction, Host, Inode, Layer, Peer, Session, Socket, Soc
 use crate::symbols::GoTable;
 
 /// In a `net.netFD`, after the lock.
-const DESCRIPTOR_AT: u64 = 16;
+pub const DESCRIPTOR_AT: u64 = 16;
 
 /// TLS's kinds of record, and the message that starts a session.
 const HANDSHAKE: u8 = 22;
-const APPLICATION_DATA: u8 = 23;
+pub const APPLICATION_DATA: u8 = 23;
 const CLIENT_HELLO: u8 = 1;
 
 /// The most bytes that are copied at once.
@@ -73,7 +73,11 @@ impl Sessions {
         self.0.insert(connection, session);
     }
 
-    fn socket(&mut self, connection: u64, sockets: &Sockets) -> Option<Inode> {
+    pub fn connections(&self) -> impl Iterator<Item = u64> {
+        self.0.keys().copied()
+    }
+
+    pub fn socket(&mut self, connection: u64, sockets: &Sockets) -> Option<Inode> {
         let inode = sockets.inode_of_session(self.0.get(&connection)?);
         if inode.is_none() {
             self.0.remove(&connection);
@@ -227,7 +231,7 @@ impl<M: Memory> Call<'_, M> {
     }
 
     /// The return addresses on the goroutine's stack, by its frame pointers.
-    fn return_addresses(&self) -> impl Iterator<Item = u64> {
+    pub fn return_addresses(&self) -> impl Iterator<Item = u64> + Clone {
         let slot = self.return_slot().wrapping_sub(8);
         let first = self.memory.pair(slot).map(|[pushed, address]| {
             let is_pushed = self.site.has_pushed_frame_pointer;
@@ -258,17 +262,21 @@ impl Callers {
     }
 
     /// The stack from the user's code outwards, or else from its top. A driver's own frames would fill it.
-    pub fn stack(&mut self, call: &Call<impl Memory>, depth: usize) -> Vec<u64> {
+    pub fn stack(
+        &mut self,
+        addresses: impl Iterator<Item = u64> + Clone,
+        depth: usize,
+    ) -> Vec<u64> {
         let mut is_users = |&address: &u64| {
             *self.is_users.entry(address).or_insert_with(|| {
                 let frames = (self.table).frames(address.wrapping_sub(self.bias).wrapping_sub(1));
                 frames.iter().any(|frame| frame.is_user_code())
             })
         };
-        let from_user = (call.return_addresses()).skip_while(|address| !is_users(address));
+        let from_user = addresses.clone().skip_while(|address| !is_users(address));
         let stack: Vec<_> = from_user.take(depth.max(1)).collect();
         if stack.is_empty() {
-            return call.return_addresses().take(depth.max(1)).collect();
+            return addresses.take(depth.max(1)).collect();
         }
         stack
     }

@@ -6,7 +6,7 @@
 mod call;
 mod sites;
 
-pub use call::{Call, Callers, Memory, Registers, Sessions};
+pub use call::{APPLICATION_DATA, Call, Callers, DESCRIPTOR_AT, Memory, Registers, Sessions};
 pub use sites::{Hook, Site, opening, sites};
 
 use crate::symbols::{Binary, GoTable};

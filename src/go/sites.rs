@@ -4,7 +4,7 @@
 //! that must grow, and so runs once for each call. A return address is never replaced, since Go's
 //! runtime reads them and moves stacks.
 
-use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
 
 use crate::symbols::{Binary, GoFunction};
 use crate::x86::{instructions, stack_change};
@@ -45,9 +45,11 @@ pub struct Site {
     /// All that the instruction does is to add this to the stack pointer.
     pub stack_change: i64,
     /// How far above the stack pointer the return address is, before it runs.
-    pub(super) return_at: u64,
+    pub return_at: u64,
     /// The caller's frame pointer lies below the return address, and is not in its register.
-    pub(super) has_pushed_frame_pointer: bool,
+    pub has_pushed_frame_pointer: bool,
+    /// The start and the end of instructions around it that have room for a jump, and run anywhere.
+    pub movable: Option<[u64; 2]>,
 }
 
 /// None for a program that connects to nothing. The error says why its calls cannot be seen.
@@ -93,6 +95,23 @@ pub fn opening(binary: &Binary, function: &GoFunction) -> Option<u64> {
     decode(binary, function).map(|(code, opening, _)| code[opening].ip())
 }
 
+/// The first of `rest`, up to `least_end` or as far as a jump needs.
+fn movable(rest: &[Instruction], least_end: u64, function: &[Instruction]) -> Option<[u64; 2]> {
+    const JUMP_LEN: u64 = 5;
+    let start = rest.first()?.ip();
+    let last =
+        (rest.iter()).position(|found| found.next_ip() >= least_end.max(start + JUMP_LEN))?;
+    let end = rest[last].next_ip();
+    let runs_anywhere = rest[..=last].iter().all(|found| {
+        let is_last_return = found.flow_control() == FlowControl::Return && found.next_ip() == end;
+        (found.flow_control() == FlowControl::Next || is_last_return)
+            && !found.is_ip_rel_memory_operand()
+    });
+    let is_entered =
+        (function.iter()).any(|found| (start + 1..end).contains(&found.near_branch_target()));
+    (runs_anywhere && !is_entered).then_some([start, end])
+}
+
 fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec<Site>> {
     let (code, opening, first_call) = decode(binary, function)?;
     let frame = u64::try_from(-stack_change(&code[opening])?).ok()?;
@@ -100,7 +119,14 @@ fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec
     let is_pushed =
         (code[..opening].iter()).any(|found| moves_frame_pointer(found, Mnemonic::Push));
     let pushed = 8 * u64::from(is_pushed);
-    let site = |instruction: &Instruction, return_at| {
+    let site = |at: usize, return_at| {
+        let instruction = &code[at];
+        // What follows the making of a frame may be anything, unlike the two instructions before it.
+        let first = if is_pushed && at == opening {
+            at.checked_sub(2)?
+        } else {
+            at
+        };
         Some(Site {
             hook,
             address: instruction.ip(),
@@ -109,10 +135,11 @@ fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec
             stack_change: stack_change(instruction)?,
             return_at,
             has_pushed_frame_pointer: is_pushed,
+            movable: movable(&code[first..], instruction.next_ip(), &code),
         })
     };
     if !matches!(hook, Hook::Read | Hook::TlsRead) {
-        return Some(vec![site(&code[opening], pushed)?]);
+        return Some(vec![site(opening, pushed)?]);
     }
 
     // At the return, the first two arguments are read from the places that the caller keeps for them.
@@ -130,7 +157,7 @@ fn in_function(binary: &Binary, function: &GoFunction, hook: Hook) -> Option<Vec
         .map(|at| {
             let closing = at.checked_sub(1 + usize::from(is_pushed))?;
             (!is_pushed || moves_frame_pointer(&code[at - 1], Mnemonic::Pop)).then_some(())?;
-            site(&code[closing], frame + pushed).filter(|site| site.stack_change == frame as i64)
+            site(closing, frame + pushed).filter(|site| site.stack_change == frame as i64)
         })
         .collect()
 }

@@ -13,6 +13,10 @@ use super::thread;
 /// How many stops may come before a request has its turn.
 const STOPS_PER_ROUND: usize = 64;
 
+/// How soon mailboxes are looked at again. One that fills up meanwhile stops its program.
+const BUSY_MAIL_MS: i32 = 5;
+const IDLE_MAIL_MS: i32 = 50;
+
 /// Becomes readable when a thread has stopped. SIGCHLD is blocked, as all signals are.
 fn stop_signals() -> Option<File> {
     // SAFETY: zeros are the empty set, and the new descriptor has no other owner.
@@ -58,10 +62,12 @@ pub fn run(setting: Setting, listener: &UnixListener, lifeline: &PipeReader) {
         if lifeline.is_none() && tasks.all.is_empty() {
             return;
         }
-        let timeout_ms = match count {
-            STOPS_PER_ROUND => 0,
+        let timeout_ms = match tasks.collect_mail() {
+            _ if count == STOPS_PER_ROUND => 0,
             _ if must_wait => 1,
-            _ => -1,
+            Some(true) => BUSY_MAIL_MS,
+            Some(false) => IDLE_MAIL_MS,
+            None => -1,
         };
         let launcher = lifeline.map_or(-1, AsRawFd::as_raw_fd);
         let descriptors = [signals.as_raw_fd(), listener.as_raw_fd(), launcher];

@@ -88,7 +88,11 @@ impl Tasks {
         // From the first breakpoint on, it cannot do without us.
         thread.follow_closely(!self.setting.options.watch.is_empty());
         let process = Process::start(thread, fresh, &path, program, self.setting.clone());
-        let member = Member::new(Rc::new(RefCell::new(process)), false, false);
+        let has_setup = process.setup.is_some();
+        let process = Rc::new(RefCell::new(process));
+        self.senders
+            .extend(has_setup.then(|| Rc::downgrade(&process)));
+        let member = Member::new(process, false, false);
         self.all.insert(thread, Task::Member(member));
         thread.resume(0);
     }

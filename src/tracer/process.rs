@@ -7,11 +7,12 @@ use std::rc::Rc;
 
 use super::Setting;
 use super::fresh::Fresh;
+use super::mailbox::{Mailbox, Setup, Stubs};
 use super::memory::Space;
 use super::program::{Need, Program, Trap};
 use super::recorder::Recorder;
 use super::sql::Traffic;
-use super::thread::Thread;
+use super::thread::{Registers, Thread};
 use super::watch::Watches;
 use crate::go::Memory;
 use crate::ring::record::{Body, Module, ProcessStart};
@@ -36,6 +37,9 @@ pub struct Process {
     pub watches: Watches,
     /// A `syscall` instruction that never has a breakpoint.
     pub spare_syscall: Option<u64>,
+    /// Until the program runs its own first instruction.
+    pub setup: Option<Setup>,
+    pub stubs: Stubs,
     /// Those that have not begun to exit.
     pub thread_count: usize,
     /// The breakpoints that are in place, where that is known.
@@ -95,6 +99,8 @@ impl Process {
             recorder: Recorder::new(setting, thread, start, Some(module)),
             watches: Watches::default(),
             spare_syscall,
+            setup: None,
+            stubs: Stubs::default(),
             thread_count: 1,
             armed: Some(Vec::new()),
         };
@@ -105,8 +111,31 @@ impl Process {
         for why in process.image.program.clone().unseen.iter() {
             process.report_unseen(why);
         }
-        process.arm();
+        process.setup = Setup::begin(thread, &process.image);
+        if process.setup.is_none() {
+            process.arm();
+        }
         process
+    }
+
+    /// Serves a breakpoint in code that we have added. Returns false if the thread has met none.
+    pub fn pass_own_code(&mut self, thread: Thread, registers: &Registers) -> bool {
+        if let Some(site) = self.stubs.get(&registers.rip.wrapping_sub(1)).copied() {
+            self.sheltered(|process| process.observe_go(thread, &site, registers));
+        } else if let Some(setup) =
+            (self.setup.as_mut()).filter(|setup| setup.has_stopped(registers.rip))
+        {
+            if !setup.advance(thread, &self.image) {
+                self.setup = None;
+                self.arm();
+            } else if let Some((mailbox, stubs)) = Mailbox::install(thread, registers, &self.image)
+            {
+                (self.traffic.mailbox, self.stubs) = (Some(mailbox), stubs);
+            }
+        } else {
+            return false;
+        }
+        true
     }
 
     fn report_unseen(&mut self, why: &str) {
@@ -126,6 +155,8 @@ impl Process {
             recorder: self.recorder.for_child(child),
             watches: Watches::default(),
             spare_syscall: self.spare_syscall,
+            setup: None,
+            stubs: self.stubs.clone(),
             thread_count: 1,
             armed: None,
         };
@@ -155,6 +186,9 @@ impl Process {
         };
         let program = self.image.program.clone();
         for (address, trap) in &program.traps {
+            if self.stubs.values().any(|site| site.address == *address) {
+                continue;
+            }
             let is_needed = needs.contains(&trap.need);
             if (before.as_ref()).is_some_and(|before| before.contains(&trap.need) == is_needed) {
                 continue;
@@ -174,6 +208,7 @@ impl Process {
     /// Runs work that only observes. If it fails, the program goes on.
     pub fn sheltered(&mut self, work: impl FnOnce(&mut Self)) {
         if catch_unwind(AssertUnwindSafe(|| work(self))).is_err() {
+            self.recorder.ts_ns = None;
             let message = "the tracer's own code failed, which may have cost events";
             self.recorder.diagnose("internal_error", message);
         }
@@ -182,6 +217,8 @@ impl Process {
     /// Ends the log. Returns the threads that were held for their stores.
     pub fn end(&mut self, last: Option<Body>) -> Vec<Thread> {
         let mut held = Vec::new();
+        self.sheltered(|process| _ = process.collect_mail());
+        self.traffic.mailbox = None;
         self.sheltered(|process| held = process.watches.end(&process.image, &mut process.recorder));
         self.recorder.close(last);
         held

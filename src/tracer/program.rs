@@ -146,8 +146,15 @@ impl Program {
         &self.binary
     }
 
+    pub(super) fn go_sites(&self) -> impl Iterator<Item = &go::Site> {
+        self.traps.values().filter_map(|trap| match &trap.kind {
+            Kind::Go(site) => Some(site),
+            _ => None,
+        })
+    }
+
     pub fn reads_go(&self) -> bool {
-        (self.traps.values()).any(|trap| matches!(trap.kind, Kind::Go(_)))
+        self.go_sites().next().is_some()
     }
 
     pub fn reads_openssl(&self) -> bool {

@@ -27,6 +27,8 @@ enum Ring {
 pub struct Recorder {
     pub setting: Rc<Setting>,
     pub process: Thread,
+    /// When what is being reported took place, if not now.
+    pub ts_ns: Option<u64>,
     start: ProcessStart,
     module: Option<Module>,
     is_module_announced: bool,
@@ -48,6 +50,7 @@ impl Recorder {
             scrubber: Scrubber::new(setting.options.redact),
             setting,
             process,
+            ts_ns: None,
             start,
             module,
             is_module_announced: false,
@@ -99,7 +102,7 @@ impl Recorder {
     pub fn emit(&mut self, Thread(tid): Thread, body: Body) {
         self.open();
         let record = Record {
-            ts_ns: now_ns(),
+            ts_ns: self.ts_ns.unwrap_or_else(now_ns),
             tid: tid as u32,
             body,
         };

@@ -3,6 +3,7 @@
 use std::ffi::CString;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
+use super::mailbox::Mailbox;
 use super::memory::View;
 use super::openssl;
 use super::process::{Image, Process};
@@ -12,13 +13,14 @@ use super::thread::{Registers, Thread};
 use crate::config::SqlTracking;
 use crate::go::{self, Callers, Hook, Sessions};
 use crate::ring::record::{NO_STACK, StackKey};
-use crate::sql::wire::{Host, Inode, Socket, Sockets};
+use crate::sql::wire::{Direction, Host, Inode, Layer, Sockets};
 use crate::sql::{Action, ConnectionKey, CursorKey};
 
 pub struct Traffic {
     sockets: Sockets,
     sessions: Sessions,
     pub openssl: openssl::Calls,
+    pub mailbox: Option<Mailbox>,
     callers: Option<Callers>,
     keys: Keys,
 }
@@ -37,6 +39,7 @@ impl Traffic {
             sockets: Sockets::default(),
             sessions: Sessions::default(),
             openssl: openssl::Calls::default(),
+            mailbox: None,
             callers: table.map(|table| Callers::new(table.clone(), image.bias)),
             keys: Keys::default(),
         }
@@ -54,12 +57,22 @@ impl Traffic {
         self.sockets.inode(descriptor as i32).is_some()
     }
 
+    fn subscribe(&mut self) {
+        if let Some(mailbox) = &mut self.mailbox {
+            mailbox.subscribe(&self.sockets, &self.sessions);
+        }
+    }
+
+    pub fn expects_mail(&self) -> bool {
+        self.mailbox.is_some() && self.sockets.all().next().is_some()
+    }
+
     pub fn needs(&self) -> Vec<Need> {
         let sockets = &self.sockets;
         let needs = [
             (Need::Always, true),
             (Need::AnySocket, sockets.all().next().is_some()),
-            (Need::RawBytes, sockets.all().any(Socket::needs_raw_bytes)),
+            (Need::RawBytes, sockets.raw_descriptors().next().is_some()),
             (Need::AnySession, sockets.has_sessions()),
         ];
         let needs = needs.into_iter().filter(|&(_, is_needed)| is_needed);
@@ -67,7 +80,7 @@ impl Traffic {
     }
 }
 
-/// A thread in the midst of a call on a socket.
+/// A thread in the midst of a call on a socket, or as its letter shows it.
 pub struct Stopped<'a> {
     thread: Thread,
     recorder: &'a mut Recorder,
@@ -143,6 +156,7 @@ impl Host for Stopped<'_> {
 impl Process {
     /// `registers` are as they were at the site.
     pub fn observe_go(&mut self, thread: Thread, site: &go::Site, registers: &Registers) {
+        self.collect_mail();
         let Some(space) = &self.image.space else {
             return;
         };
@@ -161,7 +175,9 @@ impl Process {
             recorder: &mut self.recorder,
             keys: &mut traffic.keys,
             unwind: &mut |recorder| match &mut traffic.callers {
-                Some(callers) => recorder.stack(false, callers.stack(&call, depth)),
+                Some(callers) => {
+                    recorder.stack(false, callers.stack(call.return_addresses(), depth))
+                }
                 None => NO_STACK,
             },
             stack: NO_STACK,
@@ -179,7 +195,61 @@ impl Process {
             &mut traffic.sessions,
             host,
         );
+        self.traffic.subscribe();
         self.arm();
+    }
+
+    /// Returns whether there was any.
+    pub fn collect_mail(&mut self) -> bool {
+        let (traffic, depth) = (&mut self.traffic, self.recorder.setting.options.stack_depth);
+        let letters = traffic
+            .mailbox
+            .as_mut()
+            .map(Mailbox::collect)
+            .unwrap_or_default();
+        for letter in &letters {
+            let Some(letter) = letter else {
+                let message = "a read or a write on a socket is unreadable; a wild write of the program may have hit it";
+                self.recorder.diagnose("ring_damaged", message);
+                continue;
+            };
+            let (inode, layer) = match letter.hook {
+                Hook::Read | Hook::Write => {
+                    (traffic.sockets.inode(letter.key as i32), Layer::Socket)
+                }
+                _ => (
+                    traffic.sessions.socket(letter.key, &traffic.sockets),
+                    Layer::InsideTls,
+                ),
+            };
+            let direction = match letter.hook {
+                Hook::Read | Hook::TlsRead => Direction::Received,
+                _ => Direction::Sent,
+            };
+            self.recorder.ts_ns = Some(letter.ts_ns);
+            let host = &mut Stopped {
+                thread: letter.thread,
+                recorder: &mut self.recorder,
+                keys: &mut traffic.keys,
+                unwind: &mut |recorder| match &mut traffic.callers {
+                    Some(callers) => recorder.stack(
+                        false,
+                        callers.stack(letter.return_addresses.iter().copied(), depth),
+                    ),
+                    None => NO_STACK,
+                },
+                stack: NO_STACK,
+            };
+            (traffic.sockets).work_on(inode, host, |socket, host| {
+                socket.feed(layer, direction, &letter.bytes, host)
+            });
+            self.recorder.ts_ns = None;
+        }
+        if !letters.is_empty() {
+            self.traffic.subscribe();
+            self.arm();
+        }
+        !letters.is_empty()
     }
 
     /// Runs `work` for a thread that is in a system call or in OpenSSL.

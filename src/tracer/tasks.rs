@@ -1,7 +1,7 @@
 //! The traced threads, and what is done when one stops. Whatever is observed, each goes on as it would alone.
 
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use libc::c_int;
 use rustc_hash::FxHashMap;
@@ -54,6 +54,8 @@ pub struct Tasks {
     pub programs: Programs,
     /// The processes with threads that are held until their stores are logged.
     unsettled: Vec<Shared>,
+    /// Those that may have a mailbox.
+    pub senders: Vec<Weak<RefCell<Process>>>,
 }
 
 impl Member {
@@ -84,7 +86,10 @@ impl Member {
             registers.rip = site;
             thread.set_registers(&registers);
         } else if signal == libc::SIGTRAP {
-            if let Some(trap) = process.trap_before(registers.rip) {
+            if process.pass_own_code(thread, &registers) {
+                thread.resume(0);
+                return true;
+            } else if let Some(trap) = process.trap_before(registers.rip) {
                 self.step = pass_trap(thread, trap.kind, registers, process);
                 self.resume(thread, 0);
                 return true;
@@ -219,6 +224,7 @@ impl Tasks {
             all: FxHashMap::default(),
             programs: Programs::default(),
             unsettled: Vec::new(),
+            senders: Vec::new(),
         }
     }
 
@@ -348,6 +354,20 @@ impl Tasks {
         for child in orphans {
             self.claim(child, parent, 0);
         }
+    }
+
+    /// Empties the mailboxes. Returns whether they had anything, if more may come.
+    pub fn collect_mail(&mut self) -> Option<bool> {
+        self.senders.retain(|sender| sender.strong_count() > 0);
+        let mut had_mail = None;
+        for sender in self.senders.iter().filter_map(Weak::upgrade) {
+            sender.borrow_mut().sheltered(|process| {
+                if process.traffic.expects_mail() {
+                    *had_mail.get_or_insert(false) |= process.collect_mail();
+                }
+            });
+        }
+        had_mail
     }
 
     /// Logs the stores that can be, and lets their threads go on. Returns whether any must wait.

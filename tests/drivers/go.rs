@@ -21,22 +21,31 @@ fn a_static_child_of_a_cgo_program_is_followed() {
         .offered_to(invocation)
         .run()
         .succeeded();
-    assert_eq!(executions(&run, "select $1").len(), 200);
+    assert_eq!(executions(&run, "select $1::int").len(), 200);
     assert_eq!(run.stored_numbers("counter"), [1, 2, 3]);
 }
 
 #[test]
 fn a_busy_pool_is_logged_query_by_query() {
-    for (build, mode) in [(STATIC, "disable"), (STATIC, "require"), (CGO, "require")] {
+    // Without shared memory, each read and write stops the program.
+    let (usual, stopping) = (&[][..], &[libc::SYS_memfd_create][..]);
+    for (build, mode, refused) in [
+        (STATIC, "disable", usual),
+        (STATIC, "require", usual),
+        (STATIC, "require", stopping),
+        (CGO, "require", usual),
+    ] {
         let program = busy_pool(build);
-        let invocation = program.launched(&["--quiet", "--watch=main::finished"]);
+        let invocation = program
+            .launched(&["--quiet", "--watch=main::finished"])
+            .refusing(refused);
         let run = Database::postgresql()
             .offered_to(invocation)
             .env("PGSSLMODE", mode)
             .run()
             .succeeded();
         assert_eq!((&*run.stdout, &*run.stderr), ("19900 true 3\n", ""));
-        let queries = executions(&run, "select $1");
+        let queries = executions(&run, "select $1::int");
         let mut values: Vec<u64> = (queries.iter())
             .map(|query| {
                 query["params"][0]
@@ -64,6 +73,12 @@ fn a_busy_pool_is_logged_query_by_query() {
             200
         );
         assert_eq!(run.replay("main::finished"), 200u64.to_le_bytes());
+        let long = executions(&run, "select 'long'")[0];
+        assert_eq!(
+            json!([long["params"][0]["len"], long["returned_rows"]]),
+            json!([300_000, 1])
+        );
+        assert!(!run.matching("sql.close", "lost", true).is_empty());
         let diagnostics = run.of_type("diagnostic");
         assert!(
             diagnostics

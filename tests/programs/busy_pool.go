@@ -14,6 +14,7 @@ import (
 	"os/exec"
 	"runtime"
 	"runtime/pprof"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -61,6 +62,10 @@ func main() {
 		}(value)
 	}
 	group.Wait()
+
+	var echo string
+	check(db.QueryRow("select 'long' || $1::text", strings.Repeat("x", 300000)).Scan(&echo))
+	_, _ = db.Exec("select pg_terminate_backend(pg_backend_pid())")
 
 	limit, cancel := context.WithTimeout(context.Background(), 500*time.Millisecond)
 	defer cancel()

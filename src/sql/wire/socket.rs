@@ -183,8 +183,7 @@ impl Socket {
         self.is_closed || self.decoder.is_spent()
     }
 
-    /// Whether the bytes on the socket itself still matter.
-    pub fn needs_raw_bytes(&self) -> bool {
+    pub(super) fn needs_raw_bytes(&self) -> bool {
         self.decoder.wants_bytes() && !self.decoder.is_fed_plain_text()
     }
 }

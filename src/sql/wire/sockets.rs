@@ -30,6 +30,12 @@ impl Sockets {
         self.by_inode.values()
     }
 
+    /// Those whose own bytes still matter: no TLS library gives their plain text.
+    pub fn raw_descriptors(&self) -> impl Iterator<Item = i32> {
+        let raw = self.all().filter(|socket| socket.needs_raw_bytes());
+        raw.flat_map(|socket| socket.descriptors.iter().copied())
+    }
+
     pub fn has_sessions(&self) -> bool {
         !self.sessions.is_empty()
     }

@@ -65,7 +65,13 @@ struct Goroutine<'a> {
 impl Caller for Goroutine<'_> {
     fn stack(&mut self, recorder: &mut Recorder) -> StackKey {
         let depth = settings::options().stack_depth;
-        let walk = || Some(self.callers.as_mut()?.stack(self.call, depth));
+        let walk = || {
+            Some(
+                self.callers
+                    .as_mut()?
+                    .stack(self.call.return_addresses(), depth),
+            )
+        };
         let addresses = self.addresses.take().or_else(walk).unwrap_or_default();
         recorder.stack_of(self.addresses.insert(addresses), std::iter::empty())
     }
