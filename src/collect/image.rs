@@ -302,7 +302,7 @@ impl Image {
             .and_then(|start| start.executable.clone());
         if self.state.exec_by.is_some() {
             let message = "a process called exec, and nothing was seen after that: the new program did not load memwatch \
-                           (it is static, setuid or 32-bit), or was killed as it started";
+                           (it is setuid, 32-bit, or static and not traced), or was killed as it started";
             self.output
                 .diagnose(stamp, Diagnostic::new("exec_unwatched", message));
         } else if status.code.is_none() {

@@ -49,7 +49,9 @@ impl Obstacle {
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Static => "it is statically linked; link it dynamically",
+            Self::Static => {
+                "it is statically linked, and the options ask for nothing that the tracer sees"
+            }
             Self::SetId => {
                 "it is setuid or setgid; run a copy without those bits, or run as its owner"
             }

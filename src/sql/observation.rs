@@ -20,8 +20,8 @@ pub type ConnectionKey = u64;
 /// Names a prepared statement within its connection. Another `Prepare` with the key replaces it.
 pub type StatementKey = u64;
 
-/// Names one execution and its rows, and becomes `cursor_id`. Never used twice in a process: sources in
-/// the preload take it from one shared counter.
+/// Names one execution and its rows, and becomes `cursor_id`. Never used twice in a process: its
+/// sources take it from one shared counter.
 pub type CursorKey = u64;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -26,7 +26,7 @@ pub struct Link {
     pub stage: Stage,
     pub connect: Connect,
     /// The program told the server that it is leaving.
-    pub has_quit: bool,
+    has_quit: bool,
     /// The server said that it is hanging up, or did.
     pub is_broken: bool,
     budget: Budget,
@@ -48,6 +48,11 @@ impl Link {
             is_broken: false,
             budget: Budget::default(),
         }
+    }
+
+    /// Some drivers take their leave also of a server that has hung up.
+    pub fn quit(&mut self) {
+        self.has_quit |= !self.is_broken;
     }
 }
 

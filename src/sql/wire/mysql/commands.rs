@@ -96,7 +96,7 @@ impl Session {
         let mut reader = Reader::from(packet);
         match reader.u8()? {
             QUIT => {
-                cx.link.has_quit = true;
+                cx.link.quit();
                 Ok(())
             }
             QUERY => {

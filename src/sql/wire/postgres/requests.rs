@@ -70,7 +70,9 @@ impl Session {
             b'F' => Request::Sync(self.last_serial),
             b'c' | b'f' if !std::mem::take(&mut self.is_copying) => Request::CopyEnd,
             tag => {
-                cx.link.has_quit |= tag == b'X';
+                if tag == b'X' {
+                    cx.link.quit();
+                }
                 return Ok(());
             }
         };
