@@ -81,6 +81,18 @@ pub fn leave_session() {
     _ = std::env::set_current_dir("/");
 }
 
+/// For a forked child that keeps a descriptor for each of any number of processes.
+pub fn allow_most_descriptors() {
+    // SAFETY: `limit` is plain data that the first call fills.
+    unsafe {
+        let mut limit: libc::rlimit = std::mem::zeroed();
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}
+
 unsafe extern "C" {
     /// glibc's pointer to `argv[0]`, which the other arguments follow in memory.
     static program_invocation_name: *mut c_char;

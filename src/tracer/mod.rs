@@ -73,6 +73,7 @@ impl Tracer {
             own::leave_session();
             own::close_descriptors_except(&[listener.as_raw_fd(), far_end.as_raw_fd()]);
             own::rename(PROCESS_NAME);
+            own::allow_most_descriptors();
             event_loop::run(setting, &listener, &far_end);
         })?;
         Ok(Self {

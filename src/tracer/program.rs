@@ -129,7 +129,7 @@ impl Program {
             for part in parts {
                 let code =
                     &section.bytes[(part.start - start) as usize..(part.end - start) as usize];
-                let (address, trust) = (part.start as usize, Uncharted::MovedNumber);
+                let (address, trust) = (part.start as usize, Uncharted::Compiled);
                 sites.extend(syscall_sites::find(code, address, function_before, trust));
             }
         }

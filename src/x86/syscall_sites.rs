@@ -14,7 +14,10 @@ pub const SETUP_LEN: usize = 5;
 const PAST_FUNCTION: usize = 16;
 
 /// How far back decoding starts where no function is known. Decoders fall into step well within it.
-const LEAD_IN: usize = 48;
+const LEAD_IN: usize = 128;
+
+/// How many instructions on each side decide whether uncharted bytes are code.
+const LOOKED_AT: usize = 12;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SyscallSite {
@@ -32,8 +35,9 @@ pub struct SyscallSite {
 pub enum Uncharted {
     /// Only after an instruction that sets a plausible call number.
     Doubtful,
-    /// Also after one that takes the number from elsewhere, as musl's wrappers do.
-    MovedNumber,
+    /// Wherever it is surrounded by what compilers write. musl has no unwind entries, and its wrappers
+    /// take the number from elsewhere.
+    Compiled,
     /// All of it is code, as in a Go program.
     Code,
 }
@@ -123,6 +127,31 @@ pub fn in_function(code: &[u8], address: usize) -> Vec<SyscallSite> {
         .collect()
 }
 
+/// Tables in a code section decode too, but seldom to instructions on whole registers, and often to
+/// ones that no compiler writes.
+fn evidence_of_code(instruction: &Instruction) -> i32 {
+    use Mnemonic::*;
+    let size = (instruction.op0_register().size()).max(instruction.memory_size().size());
+    let is_far = instruction.memory_displ_size() > 1 && !instruction.is_ip_rel_memory_operand();
+    match instruction.mnemonic() {
+        Mov | Lea | Xor | Test | Cmp | Add | Sub | And | Or | Movsxd if size == 8 && !is_far => 2,
+        Mov | Xor | Test
+            if instruction.op0_register().is_gpr32()
+                && instruction.memory_base() == Register::None =>
+        {
+            1
+        }
+        Syscall | Movsxd | Cdqe => 2,
+        Nop | Ret | Call | Jmp | Je | Jne
+            if instruction.op0_kind() != OpKind::Memory || instruction.mnemonic() == Nop =>
+        {
+            1
+        }
+        _ if instruction.is_invalid() || instruction.is_privileged() => -4,
+        _ => 0,
+    }
+}
+
 fn in_uncharted(code: &[u8], address: usize, at: usize, trust: Uncharted) -> Option<SyscallSite> {
     let path_from = |start: usize| {
         let path: Vec<_> = instructions(&code[start..at + SYSCALL_LEN], address + start).collect();
@@ -135,13 +164,16 @@ fn in_uncharted(code: &[u8], address: usize, at: usize, trust: Uncharted) -> Opt
     let (_, path) = paths.first()?.split_last()?;
     let mut recent = path.iter().rev().take(8);
     let is_valid = recent.clone().all(|instruction| !instruction.is_invalid());
-    let moves_number =
-        |found: &Instruction| found.mnemonic() == Mnemonic::Mov && sets(Register::RAX, found);
     let is_plausible = match trust {
         Uncharted::Code => true,
         Uncharted::Doubtful => recent.any(|found| number_set_by(found).is_some()),
-        Uncharted::MovedNumber => {
-            recent.any(|found| number_set_by(found).is_some() || moves_number(found))
+        Uncharted::Compiled => {
+            let before = path.iter().rev().take(LOOKED_AT);
+            let after = instructions(&code[at + SYSCALL_LEN..], 0).take(LOOKED_AT);
+            let around = before.copied().chain(after);
+            let evidence = around.map(|found| evidence_of_code(&found));
+            let has_number = recent.any(|found| number_set_by(found).is_some());
+            evidence.sum::<i32>() + 8 * i32::from(has_number) >= LOOKED_AT as i32
         }
     };
     (is_valid && is_plausible).then(|| SyscallSite {
@@ -214,6 +246,16 @@ mod tests {
         // mov eax, 1; again: syscall; jmp again
         let code = [0xb8, 1, 0, 0, 0, 0x0f, 0x05, 0xeb, 0xfc];
         assert_eq!(numbers(&code, true), [(5, None, false)]);
+    }
+
+    #[test]
+    fn a_table_among_code_has_no_site() {
+        let mut table = vec![0; 1 << 20];
+        fastrand::Rng::with_seed(1).fill(&mut table);
+        for piece in table.chunks_exact_mut(128) {
+            piece[..SYSCALL_LEN].copy_from_slice(&SYSCALL);
+        }
+        assert_eq!(find(&table, 0, |_| None, Uncharted::Compiled), []);
     }
 
     #[test]

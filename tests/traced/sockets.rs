@@ -10,7 +10,7 @@ fn signals_cancellation_and_fork_leave_each_statement_logged_once() {
     database.sql("create user if not exists plain@'127.0.0.1', plain@localhost");
     for flags in [
         &["-static", "-fexceptions"][..],
-        &["-static", MUSL],
+        &["-static", "-s", MUSL],
         &["-static-pie", "-s"],
     ] {
         let program = Program::compile_with("traced_sockets.c", flags);

@@ -9,13 +9,13 @@ mod url;
 use results::Cursor;
 use rustc_hash::FxHashMap;
 use transactions::Connection;
-pub use transactions::savepoint_text;
+pub use transactions::{Word, savepoint_text};
 pub use url::{describe, without_url};
 
 use super::statement::{Verb, verb};
 use super::{
     Action, BatchKind, Bytes, Connect, ConnectionKey, CursorKey, DbSystem, Ending, Finish, Query,
-    SqlError, Start, TransactionStatus, Value, changes_rows,
+    SqlError, Start, Value, changes_rows, lexer,
 };
 
 /// The `source` of its connections.
@@ -55,12 +55,17 @@ struct Meaning {
     changes_rows: bool,
     /// SQLite's driver would repeat the count of an earlier statement.
     may_have_count: bool,
+    /// One query or change, whose success leaves the transaction and autocommit as they are.
+    is_plain: bool,
 }
 
 impl Meaning {
     fn of(system: DbSystem, text: &Bytes) -> Self {
         let verb = verb(system, &text.kept);
+        let is_query = (lexer::code(system, &text.kept).next())
+            .is_some_and(|first| first.is_any(&["select", "with"]));
         Self {
+            is_plain: (is_query || verb == Verb::Change) && !text.kept.contains(&b';'),
             may_have_count: system != DbSystem::Sqlite && matches!(verb, Verb::Other | Verb::Call),
             verb,
             changes_rows: changes_rows(system, &text.kept),
@@ -101,7 +106,6 @@ impl Statement {
         tag: Tag,
         (text, params): (Option<Bytes>, Vec<Value>),
         connection: &mut Connection,
-        is_manual: bool,
         out: &mut impl Report,
     ) {
         let (meaning, query) = match (text, &self.prepared) {
@@ -112,7 +116,7 @@ impl Statement {
                 Query::Unknown,
             ),
         };
-        connection.before(&meaning.verb, is_manual, out);
+        connection.before(&meaning.verb, out);
         let cursor = out.next_cursor();
         let start = Start {
             cursor,
@@ -225,46 +229,44 @@ impl State {
             .and_modify(|statement| statement.batch.clear());
     }
 
-    /// `is_manual`: the connection does not commit by itself.
-    pub fn start(&mut self, tag: Tag, text: Option<Bytes>, is_manual: bool, out: &mut impl Report) {
+    pub fn start(&mut self, tag: Tag, text: Option<Bytes>, out: &mut impl Report) {
         self.end_cursor(tag, Ending::Abandoned, out);
         if let Some((statement, connection)) = self.find(tag) {
-            statement.start(tag, statement.entry(text), connection, is_manual, out);
+            statement.start(tag, statement.entry(text), connection, out);
         }
     }
 
-    pub fn start_batch(&mut self, tag: Tag, is_manual: bool, out: &mut impl Report) {
+    pub fn start_batch(&mut self, tag: Tag, out: &mut impl Report) {
         self.end_cursor(tag, Ending::Abandoned, out);
         if let Some((statement, connection)) =
             self.find(tag).filter(|(found, _)| !found.batch.is_empty())
         {
             out.report(statement.connection, Action::BatchStart(BatchKind::Bulk));
             for entry in std::mem::take(&mut statement.batch) {
-                statement.start(tag, entry, connection, is_manual, out);
+                statement.start(tag, entry, connection, out);
             }
             out.report(statement.connection, Action::BatchEnd);
         }
     }
 
-    /// `status` is the server's word after the call, if the driver tells it.
-    pub fn finish(
-        &mut self,
-        tag: Tag,
-        outcome: Outcome,
-        status: Option<TransactionStatus>,
-        out: &mut impl Report,
-    ) {
+    /// Whether the driver need not be asked for its word, if the call that is under way succeeds.
+    pub fn is_plain(&self, tag: Tag) -> bool {
+        let statement = self.statements.get(&tag);
+        statement.is_some_and(|found| found.running.iter().all(|(_, meaning)| meaning.is_plain))
+    }
+
+    pub fn finish(&mut self, tag: Tag, outcome: Outcome, word: Word, out: &mut impl Report) {
         let Some((statement, connection)) = self.find(tag) else {
             return;
         };
         let running = std::mem::take(&mut statement.running);
         if let (Outcome::Rows, [(cursor, meaning)]) = (&outcome, &running[..]) {
-            connection.after(&meaning.verb, &Ending::Done, status);
+            connection.after(&meaning.verb, &Ending::Done, word);
             statement.cursor = Some(Cursor::new(*cursor));
             return;
         }
         for (index, (cursor, meaning)) in running.iter().enumerate() {
-            connection.finish(*cursor, meaning, outcome.of_entry(index), status, out);
+            connection.finish(*cursor, meaning, outcome.of_entry(index), word, out);
         }
     }
 
@@ -319,10 +321,10 @@ impl Connection {
         cursor: CursorKey,
         meaning: &Meaning,
         (ending, count): (Ending, Option<i64>),
-        status: Option<TransactionStatus>,
+        word: Word,
         out: &mut impl Report,
     ) {
-        self.after(&meaning.verb, &ending, status);
+        self.after(&meaning.verb, &ending, word);
         let finish = Finish {
             cursor,
             ending,

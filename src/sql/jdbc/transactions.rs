@@ -10,10 +10,18 @@ use crate::sql::{
 /// MySQL rolls the whole transaction back.
 const DEADLOCK: ErrorCode = ErrorCode::Number(1213);
 
+/// What the driver says of a connection, as far as it was asked. Asking is slow.
+#[derive(Clone, Copy, Default)]
+pub struct Word {
+    pub status: Option<TransactionStatus>,
+    pub commits_by_itself: Option<bool>,
+}
+
 pub(super) struct Connection {
     pub key: ConnectionKey,
     pub system: DbSystem,
     pub status: TransactionStatus,
+    commits_by_itself: bool,
     /// The `commit` or its kin that is under way.
     control: Option<(CursorKey, Meaning)>,
 }
@@ -24,6 +32,7 @@ impl Connection {
             key,
             system,
             status: Idle,
+            commits_by_itself: true,
             control: None,
         }
     }
@@ -35,15 +44,16 @@ impl Connection {
         ) || self.system == DbSystem::Mysql && *verb == Verb::Definition
     }
 
-    pub fn before(&mut self, verb: &Verb, is_manual: bool, out: &mut impl Report) {
-        if is_manual && self.status == Idle && !self.ends_transaction(verb) {
+    pub fn before(&mut self, verb: &Verb, out: &mut impl Report) {
+        if !self.commits_by_itself && self.status == Idle && !self.ends_transaction(verb) {
             self.status = Open;
             out.report(self.key, Action::Status(Open));
         }
     }
 
-    pub fn after(&mut self, verb: &Verb, ending: &Ending, told: Option<TransactionStatus>) {
-        self.status = told.unwrap_or(match ending {
+    pub fn after(&mut self, verb: &Verb, ending: &Ending, word: Word) {
+        self.commits_by_itself = word.commits_by_itself.unwrap_or(self.commits_by_itself);
+        self.status = word.status.unwrap_or(match ending {
             Ending::Failed(error) if error.code == Some(DEADLOCK) => Idle,
             Ending::Done if *verb == Verb::Begin => Open,
             Ending::Done if self.ends_transaction(verb) => Idle,
@@ -68,6 +78,11 @@ pub fn savepoint_text(system: DbSystem, verb: &str, name: &str) -> String {
 }
 
 impl State {
+    pub fn set_autocommit(&mut self, tag: Tag, commits_by_itself: bool) {
+        (self.connections.entry(tag))
+            .and_modify(|found| found.commits_by_itself = commits_by_itself);
+    }
+
     pub fn has_transaction(&self, tag: Tag) -> bool {
         (self.connections.get(&tag)).is_some_and(|connection| connection.status != Idle)
     }
@@ -79,7 +94,7 @@ impl State {
         };
         let (text, cursor) = (Bytes::from(text), out.next_cursor());
         let meaning = Meaning::of(connection.system, &text);
-        connection.before(&meaning.verb, true, out);
+        connection.before(&meaning.verb, out);
         connection.control = Some((cursor, meaning));
         let start = Start {
             cursor,
@@ -93,13 +108,13 @@ impl State {
         &mut self,
         tag: Tag,
         outcome: Outcome,
-        status: Option<TransactionStatus>,
+        word: Word,
         out: &mut impl Report,
     ) {
         if let Some(connection) = self.connections.get_mut(&tag)
             && let Some((cursor, meaning)) = connection.control.take()
         {
-            connection.finish(cursor, &meaning, outcome.of_entry(0), status, out);
+            connection.finish(cursor, &meaning, outcome.of_entry(0), word, out);
         }
     }
 }

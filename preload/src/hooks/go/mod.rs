@@ -3,6 +3,7 @@
 mod network;
 mod process;
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use memwatch_core::go::{Memory, Registers};
@@ -11,9 +12,11 @@ use memwatch_core::symbols::Binary;
 use super::call::is_nested;
 use super::sql;
 use crate::code::{CODE, Code};
-use crate::modules::Module;
+use crate::lifecycle::activation;
+use crate::modules::{Module, bytes_at};
 use crate::recorder::collector::Stop;
 use crate::runtime::guarded;
+use crate::runtime::sys::PAGE;
 use crate::{recorder, settings, state};
 
 /// What a site is for. Never freed, since a thread may be on its way to it.
@@ -31,11 +34,24 @@ pub struct Saved {
     more: [u64; 4],
 }
 
-struct OwnMemory;
+/// For the time of one call. Checking an address may take a system call, and a stack's frames lie close together.
+#[derive(Default)]
+struct OwnMemory {
+    last_page: Cell<Option<usize>>,
+}
 
 impl Memory for OwnMemory {
     fn read(&self, address: u64, into: &mut [u8]) -> Option<()> {
-        guarded::read(address as usize, into).ok()
+        let (address, page) = (address as usize, address as usize / PAGE);
+        if self.last_page.get() == Some(page) && address % PAGE + into.len() <= PAGE {
+            // SAFETY: the page has just been read, and Go unmaps none that it has used.
+            into.copy_from_slice(unsafe { bytes_at(&(address..address + into.len())) });
+            return Some(());
+        }
+        guarded::read(address, into).ok()?;
+        self.last_page
+            .set(Some(page).filter(|_| !into.is_empty() && !activation::is_active()));
+        Some(())
     }
 }
 

@@ -93,7 +93,7 @@ impl Site {
         let call = &Call {
             site: &self.place,
             registers,
-            memory: &OwnMemory,
+            memory: &OwnMemory::default(),
         };
         let descriptor = call.descriptor();
         let matters = if self.place.hook == Hook::Connect {

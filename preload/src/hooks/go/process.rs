@@ -54,24 +54,27 @@ pub fn sites(binary: &Binary) -> Vec<(Range<u64>, Purpose)> {
 
 impl Site {
     pub fn reached(self, registers: &Saved) {
-        let [_, r8, r9, _] = registers.more;
+        let ([_, r8, r9, _], memory) = (registers.more, &OwnMemory::default());
         let environment = match self {
             Self::Exit => {
-                let status = shelter::run(|| OwnMemory.array(registers.first.stack_pointer + 8));
+                let status = shelter::run(|| memory.array(registers.first.stack_pointer + 8));
                 return status
                     .flatten()
                     .into_iter()
                     .for_each(|status| exit::exit_now(i32::from_ne_bytes(status)));
             }
-            Self::Spawn => shelter::run(|| OwnMemory.pair(r8 + ENVIRONMENT_AT)).flatten(),
+            Self::Spawn => shelter::run(|| memory.pair(r8 + ENVIRONMENT_AT)).flatten(),
             Self::Exec => Some([r8, r9]),
         };
         shelter::run_on_own_stack(|| {
             let [path, len, ..] = registers.first.values;
-            let path = OwnMemory.vector(path, len.min(libc::PATH_MAX as u64))?;
+            let path = memory.vector(path, len.min(libc::PATH_MAX as u64))?;
             let target = shelter::with_libc(|| Target::of(OsStr::from_bytes(&path)));
             // With its system calls diverted, the exec is followed as any other. Most need no help.
-            if target.obstacle.is_some() || target.needs_tracer() || !has_preload(environment?) {
+            if target.obstacle.is_some()
+                || target.needs_tracer()
+                || !has_preload(environment?, memory)
+            {
                 activation::activate(&mut state::lock());
             }
             Some(())
@@ -80,10 +83,10 @@ impl Site {
 }
 
 /// For a slice of strings.
-fn has_preload([list, count]: [u64; 2]) -> bool {
+fn has_preload([list, count]: [u64; 2], memory: &OwnMemory) -> bool {
     let mut entries = (0..count).filter_map(|index| {
-        let [address, len] = OwnMemory.pair(list + 16 * index)?;
-        OwnMemory.vector(address, len.min(PRELOAD_VARIABLE.len() as u64 + 1))
+        let [address, len] = memory.pair(list + 16 * index)?;
+        memory.vector(address, len.min(PRELOAD_VARIABLE.len() as u64 + 1))
     });
     entries.any(|start| value_in(&start, PRELOAD_VARIABLE).is_some())
 }

@@ -36,6 +36,7 @@ pub enum Pending {
     /// The call stands for a statement that ends or changes the transaction.
     Control(Tag, Held),
     SetSavepoint(Held),
+    SetAutoCommit(Tag, Held),
     Close(Tag),
     Statement(OnStatement),
 }
@@ -98,15 +99,27 @@ pub fn begin(hook: Hook, receiver: Object, arguments: Arguments, cx: Context) ->
                 .or_else(|| java.string(receiver, c"getUser")),
         }),
         Hook::Prepare => Some(Pending::Prepare(cx.connection(receiver)?, cx.text(first)?)),
-        Hook::SetAutoCommit if arguments.first.whole == 0 => None,
-        Hook::SetAutoCommit | Hook::Commit => cx.control(receiver, "COMMIT", true),
+        Hook::SetAutoCommit => {
+            let commit = (arguments.first.whole != 0).then(|| cx.control(receiver, "COMMIT", true));
+            let plain = || {
+                Some(Pending::SetAutoCommit(
+                    cx.connection(receiver)?,
+                    java.hold(receiver)?,
+                ))
+            };
+            commit.flatten().or_else(plain)
+        }
+        Hook::Commit => cx.control(receiver, "COMMIT", true),
         Hook::Rollback => cx.control(receiver, "ROLLBACK", true),
         Hook::RollbackTo => cx.on_savepoint(receiver, "ROLLBACK TO SAVEPOINT", first),
         Hook::ReleaseSavepoint => cx.on_savepoint(receiver, "RELEASE SAVEPOINT", first),
         Hook::SetSavepoint => Some(Pending::SetSavepoint(java.hold(receiver)?)),
-        Hook::Close => Some(cx.tool.tag(receiver))
-            .filter(|&tag| tag != 0)
-            .map(Pending::Close),
+        Hook::Close => {
+            let tag = Some(cx.tool.tag(receiver)).filter(|&tag| tag != 0)?;
+            // Each tag is work for the garbage collector.
+            cx.tool.set_tag(receiver, 0);
+            Some(Pending::Close(tag))
+        }
         Hook::Copy => {
             super::diagnose(
                 "sql_runtime_unseen",
@@ -151,9 +164,14 @@ pub fn end(pending: Pending, result: Result<Raw, Object>, cx: Context) -> Option
                 |thrown| Outcome::Failed(error(thrown)),
                 |_| Outcome::Count(None),
             );
-            let status = cx.status(connection.0);
+            let word = cx.word(connection.0);
             cx.java.release(connection);
-            quietly(|state, out| state.finish_control(tag, outcome, status, out))
+            quietly(|state, out| state.finish_control(tag, outcome, word, out))
+        }
+        (Pending::SetAutoCommit(tag, connection), _) => {
+            cx.note_autocommit(connection.0, tag);
+            cx.java.release(connection);
+            Some(())
         }
         // Only now is its name known.
         (Pending::SetSavepoint(connection), _) => {

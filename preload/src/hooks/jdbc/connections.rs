@@ -1,6 +1,6 @@
 //! Finds the connection or statement that a Java object is, and takes in those that are new.
 
-use memwatch_core::sql::jdbc::{self, Report, State, Tag};
+use memwatch_core::sql::jdbc::{self, Report, State, Tag, Word};
 use memwatch_core::sql::{
     Action, Bytes, Connect, ConnectionKey, CursorKey, DbSystem, TransactionStatus,
 };
@@ -86,7 +86,15 @@ impl Context {
         with_state(&mut self.stack(), |state, out| {
             state.open(tag, connect, is_detailed, out)
         })?;
-        Some(tag)
+        self.note_autocommit(connection, tag).map(|()| tag)
+    }
+
+    pub fn note_autocommit(self, connection: Object, tag: Tag) -> Option<()> {
+        let is_on = self
+            .java
+            .boolean(connection, c"getAutoCommit")
+            .unwrap_or(true);
+        quietly(|state, _| state.set_autocommit(tag, is_on))
     }
 
     /// `None` if it is closed, or no connection.
@@ -134,8 +142,15 @@ impl Context {
         Some(tag)
     }
 
-    /// The server's word, where the driver keeps it.
-    pub fn status(self, connection: Object) -> Option<TransactionStatus> {
+    pub fn word(self, connection: Object) -> Word {
+        Word {
+            status: self.status(connection),
+            commits_by_itself: self.java.boolean(connection, c"getAutoCommit"),
+        }
+    }
+
+    /// The server's own, where the driver keeps it.
+    fn status(self, connection: Object) -> Option<TransactionStatus> {
         use TransactionStatus::*;
         (self.system == DbSystem::Postgresql).then_some(())?;
         let descriptor = c"()Lorg/postgresql/core/TransactionState;";

@@ -17,7 +17,6 @@ pub enum OnStatement {
         hook: Hook,
         tag: Tag,
         statement: Held,
-        connection: Held,
     },
     GetResultSet(Tag),
     Next(Tag),
@@ -55,17 +54,14 @@ pub fn begin(
         )),
         Hook::Execute | Hook::ExecuteQuery | Hook::ExecuteUpdate | Hook::ExecuteBatch => {
             let (tag, text) = (cx.statement(receiver)?, cx.text(arguments.first.object));
-            let connection = cx.connection_of(receiver)?;
-            let is_manual = !java.boolean(connection, c"getAutoCommit")?;
             with_state(&mut cx.stack(), |state, out| match hook {
-                Hook::ExecuteBatch => state.start_batch(tag, is_manual, out),
-                _ => state.start(tag, text, is_manual, out),
+                Hook::ExecuteBatch => state.start_batch(tag, out),
+                _ => state.start(tag, text, out),
             })?;
             Some(OnStatement::Execute {
                 hook,
                 tag,
                 statement: java.hold(receiver)?,
-                connection: java.hold(connection)?,
             })
         }
         Hook::GetResultSet => own_tag().map(OnStatement::GetResultSet),
@@ -96,16 +92,15 @@ pub fn end(pending: OnStatement, result: Result<Raw, Object>, cx: Context) -> Op
             hook,
             tag,
             statement,
-            connection,
         } => {
-            let (outcome, status) = (
-                outcome(hook, statement.0, result, cx),
-                cx.status(connection.0),
-            );
-            [statement, connection]
-                .into_iter()
-                .for_each(|held| java.release(held));
-            quietly(|state, out| state.finish(tag, outcome, status, out))?;
+            let outcome = outcome(hook, statement.0, result, cx);
+            let is_plain = result.is_ok() && quietly(|state, _| state.is_plain(tag)) == Some(true);
+            let connection = (!is_plain).then(|| cx.connection_of(statement.0)).flatten();
+            let word = connection
+                .map(|connection| cx.word(connection))
+                .unwrap_or_default();
+            java.release(statement);
+            quietly(|state, out| state.finish(tag, outcome, word, out))?;
             attach(
                 tag,
                 result.ok().filter(|_| hook == Hook::ExecuteQuery)?.object?,
