@@ -73,7 +73,9 @@ def client(
                 7,
                 partial(lambda words: run(words).number(RATE), command),
                 partial(
-                    lambda words: logged("", words, "sql.execute", executions).number(RATE),
+                    lambda words: logged("", words, "sql.execute", executions).number(
+                        RATE
+                    ),
                     command,
                 ),
             )

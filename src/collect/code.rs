@@ -66,6 +66,7 @@ impl Code {
         let index = self
             .modules
             .partition_point(|old| old.module.start < module.start);
+        let is_executable = module.is_executable;
         self.modules.insert(
             index,
             Loaded {
@@ -73,7 +74,8 @@ impl Code {
                 binary: None,
             },
         );
-        if self.is_active {
+        // `go run` removes its program as soon as that ends.
+        if self.is_active || is_executable {
             self.open_early(index, binaries);
         }
     }

@@ -44,7 +44,7 @@ impl Programs {
 }
 
 enum Next {
-    Traced(Fresh, Rc<Program>),
+    Traced(Box<Fresh>, Rc<Program>),
     Preloaded,
     /// With the reason.
     Unwatched(String),
@@ -87,7 +87,7 @@ impl Tasks {
         };
         // From the first breakpoint on, it cannot do without us.
         thread.follow_closely(!self.setting.options.watch.is_empty());
-        let process = Process::start(thread, fresh, &path, program, self.setting.clone());
+        let process = Process::start(thread, *fresh, &path, program, self.setting.clone());
         let has_setup = process.setup.is_some();
         let process = Rc::new(RefCell::new(process));
         self.senders
@@ -122,7 +122,7 @@ impl Tasks {
             if target.is_bare_go && fresh.set_preload(false, setting).is_none() {
                 return Next::Unwatched("its environment cannot be changed".into());
             }
-            return Next::Traced(fresh, program);
+            return Next::Traced(Box::new(fresh), program);
         }
         let Some(obstacle) = target.obstacle else {
             return match fresh.set_preload(true, setting) {

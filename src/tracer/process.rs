@@ -104,7 +104,7 @@ impl Process {
             thread_count: 1,
             armed: Some(Vec::new()),
         };
-        process.recorder.open();
+        process.recorder.announce_module();
         process.sheltered(|process| {
             process.watches = Watches::start(thread, &process.image, &mut process.recorder);
         });

@@ -85,13 +85,19 @@ impl Recorder {
         }
     }
 
-    pub fn push(&mut self, parts: &[&[u8]]) {
+    /// The collector is woken, so that it opens the file while that is there.
+    pub fn announce_module(&mut self) {
         self.open();
         if !std::mem::replace(&mut self.is_module_announced, true)
             && let Some(module) = self.module.clone()
         {
             self.emit(self.process, Body::ModuleLoad(module));
+            self.setting.control.ring_doorbell();
         }
+    }
+
+    pub fn push(&mut self, parts: &[&[u8]]) {
+        self.announce_module();
         // Later records may depend on one that is lost.
         if self.open().is_some_and(|producer| !producer.push(parts)) {
             self.is_module_announced = false;

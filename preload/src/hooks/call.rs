@@ -204,7 +204,7 @@ pub extern "C" fn before(call: &mut Call) -> usize {
         .hook
         .screen
         .map_or_else(|| !is_nested(), |screen| screen(call))
-        || installed.library.is_database && local::get().is_in_jdbc.get()
+        || installed.library.is_database && super::sql::outer::is_in_jdbc()
     {
         return detour::PASS;
     }

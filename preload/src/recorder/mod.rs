@@ -320,6 +320,8 @@ impl Recorder {
         for index in first..self.modules.len() {
             self.emit(Body::ModuleLoad(self.modules[index].record()));
         }
+        // The collector must open the files while they are there.
+        settings::started().control.ring_doorbell();
     }
 
     /// The stack at `place`, to the depth that the options ask for.

@@ -52,8 +52,10 @@ pub struct Local {
     pub readable_stack: Cell<(usize, usize)>,
     /// The program's call into a database's client library, if its `sp` is not zero.
     pub library_call: Cell<Place>,
-    /// The thread is in a call to a JDBC driver.
-    pub is_in_jdbc: Cell<bool>,
+    /// Not zero while the thread is in a call to a JDBC driver.
+    pub jdbc_call: Cell<usize>,
+    /// Whether it carries virtual threads, once the JDBC agent has asked.
+    pub java_thread_kind: Cell<u8>,
     /// The thread's id, and the process in which it was read.
     pub known_tid: Cell<u32>,
     known_in: Cell<u32>,

@@ -58,10 +58,10 @@ impl Site {
         let environment = match self {
             Self::Exit => {
                 let status = shelter::run(|| memory.array(registers.first.stack_pointer + 8));
-                return status
-                    .flatten()
-                    .into_iter()
-                    .for_each(|status| exit::exit_now(i32::from_ne_bytes(status)));
+                match status.flatten() {
+                    Some(status) => exit::exit_now(i32::from_ne_bytes(status)),
+                    None => return,
+                }
             }
             Self::Spawn => shelter::run(|| memory.pair(r8 + ENVIRONMENT_AT)).flatten(),
             Self::Exec => Some([r8, r9]),

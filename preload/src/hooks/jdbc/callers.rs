@@ -13,8 +13,8 @@ use crate::settings;
 /// The hook itself, and the driver's method that has called it.
 const OWN_FRAMES: usize = 2;
 
-/// How far a stack is searched for the application's code.
-const MOST_FRAMES: usize = 192;
+/// How far a stack is searched for the application's code, in turn.
+const SEARCHED_FRAMES: [usize; 3] = [2, 24, 192];
 
 /// The language's own libraries, pools, and what maps objects to SQL.
 const LIBRARIES: &str = "java/ javax/ jakarta/ jdk/ sun/ com/sun/ kotlin/ kotlinx/ scala/ groovy/ clojure/ \
@@ -97,11 +97,16 @@ pub struct Stack(Vec<&'static Known>);
 impl Stack {
     pub fn take(java: Java, tool: Tool) -> Self {
         let depth = settings::options().stack_depth.max(1);
-        let mut frames = look_up(&tool.stack(OWN_FRAMES, depth), java, tool);
-        if frames.len() == depth && !frames[0].is_users {
-            frames = look_up(&tool.stack(OWN_FRAMES, MOST_FRAMES), java, tool);
+        let mut frames = Vec::new();
+        // Each frame costs time, and frameworks have hundreds.
+        for reach in SEARCHED_FRAMES {
+            frames = look_up(&tool.stack(OWN_FRAMES, reach + depth), java, tool);
+            let first = frames.iter().position(|frame| frame.is_users);
+            if first.is_some_and(|first| first <= reach) || frames.len() < reach + depth {
+                frames.drain(..first.unwrap_or(0));
+                break;
+            }
         }
-        frames.drain(..frames.iter().position(|frame| frame.is_users).unwrap_or(0));
         frames.truncate(depth);
         Self(frames)
     }

@@ -272,6 +272,15 @@ impl Java {
         numbers.into_iter().map(i64::from).collect()
     }
 
+    pub fn is_virtual(self, thread: Object) -> bool {
+        const VERSION_19: i32 = 19 << 16;
+        // SAFETY: the table has that function from this version on, and the thread is live.
+        unsafe {
+            jni!(self, GetVersion) >= VERSION_19
+                && ((**self.0).v19.IsVirtualThread)(self.0, thread.raw())
+        }
+    }
+
     pub fn hold(self, object: Object) -> Option<Held> {
         // SAFETY: the object is live.
         Object::of(unsafe { jni!(self, NewGlobalRef, object.raw()) }).map(Held)

@@ -9,6 +9,7 @@ mod java;
 mod methods;
 mod natives;
 mod statements;
+mod thread_word;
 mod tool;
 mod values;
 
@@ -58,9 +59,8 @@ unsafe extern "C" fn Agent_OnLoad(jvm: *mut JavaVM, _: *const c_char, _: *mut c_
 /// The calling thread belongs to this JVM.
 unsafe fn join(jvm: *mut JavaVM) {
     // SAFETY: the caller's promise.
-    if Tool::get().is_none()
-        && unsafe { Tool::open(jvm, on_class_file, natives::on_free) }.is_none()
-    {
+    let open = || unsafe { Tool::open(jvm, on_class_file, natives::on_free) };
+    if Tool::get().is_none() && open().is_none() {
         let message = "this JVM has no tool interface, so its JDBC calls are seen only on the wire";
         recorder::diagnose("hook_failed", message);
     }

@@ -10,10 +10,10 @@ use super::calls::{self, Arguments, Context, Pending};
 use super::class::{HOOK_CLASS, NATIVES, hook_class};
 use super::java::{Java, Object};
 use super::methods::{self, Hook};
+use super::thread_word::ThreadWord;
 use super::tool::Tool;
 use super::values::Raw;
 use super::{callers, connections};
-use crate::runtime::local;
 
 /// One of the application's calls. The thread's word points to its innermost.
 struct Frame {
@@ -69,7 +69,8 @@ extern "C" fn enter(
         if hook == Hook::Disconnect {
             contained(|| calls::disconnect(receiver?, cx));
         }
-        let outer = tool.thread_word();
+        let word = ThreadWord::of_caller(java, tool);
+        let outer = word.get();
         // SAFETY: the word is zero, or a frame that only this thread uses.
         if let Some(outer) = unsafe { (outer as *mut Frame).as_mut() } {
             outer.nested += 1;
@@ -86,8 +87,7 @@ extern "C" fn enter(
             may_call_back: system == DbSystem::Sqlite && hook.runs_sql(),
             outer,
         }));
-        tool.set_thread_word(frame as usize)?;
-        local::get().is_in_jdbc.set(true);
+        word.set(frame as usize)?;
         let arguments = Arguments {
             first: Raw {
                 object,
@@ -107,9 +107,10 @@ extern "C" fn enter(
 fn leave(java: Java, outcome: Result<Raw, Object>) {
     contained(|| {
         let tool = Tool::get()?;
-        let word = tool.thread_word() as *mut Frame;
+        let word = ThreadWord::of_caller(java, tool);
+        let place = word.get() as *mut Frame;
         // SAFETY: as in `enter`.
-        let frame = unsafe { word.as_mut() }?;
+        let frame = unsafe { place.as_mut() }?;
         if frame.nested > 0 {
             frame.nested -= 1;
             return None;
@@ -118,10 +119,9 @@ fn leave(java: Java, outcome: Result<Raw, Object>) {
         // What this asks of the driver is still nested.
         frame.may_call_back = false;
         contained(|| calls::end(pending?, outcome, Context { java, tool, system }));
-        local::get().is_in_jdbc.set(outer != 0);
-        tool.set_thread_word(outer)?;
+        word.set(outer)?;
         // SAFETY: `enter` made the box, and nothing points to it any more.
-        drop(unsafe { Box::from_raw(word) });
+        drop(unsafe { Box::from_raw(place) });
         Some(())
     });
 }

@@ -16,6 +16,8 @@ pub enum OnStatement {
     Execute {
         hook: Hook,
         tag: Tag,
+        /// Its success changes nothing that the driver would have to be asked about.
+        is_plain: bool,
         statement: Held,
     },
     GetResultSet(Tag),
@@ -54,13 +56,17 @@ pub fn begin(
         )),
         Hook::Execute | Hook::ExecuteQuery | Hook::ExecuteUpdate | Hook::ExecuteBatch => {
             let (tag, text) = (cx.statement(receiver)?, cx.text(arguments.first.object));
-            with_state(&mut cx.stack(), |state, out| match hook {
-                Hook::ExecuteBatch => state.start_batch(tag, out),
-                _ => state.start(tag, text, out),
+            let is_plain = with_state(&mut cx.stack(), |state, out| {
+                match hook {
+                    Hook::ExecuteBatch => state.start_batch(tag, out),
+                    _ => state.start(tag, text, out),
+                }
+                state.is_plain(tag)
             })?;
             Some(OnStatement::Execute {
                 hook,
                 tag,
+                is_plain,
                 statement: java.hold(receiver)?,
             })
         }
@@ -91,23 +97,30 @@ pub fn end(pending: OnStatement, result: Result<Raw, Object>, cx: Context) -> Op
         OnStatement::Execute {
             hook,
             tag,
+            is_plain,
             statement,
         } => {
             let outcome = outcome(hook, statement.0, result, cx);
-            let is_plain = result.is_ok() && quietly(|state, _| state.is_plain(tag)) == Some(true);
-            let connection = (!is_plain).then(|| cx.connection_of(statement.0)).flatten();
+            let must_ask = !is_plain || result.is_err();
+            let connection = must_ask.then(|| cx.connection_of(statement.0)).flatten();
             let word = connection
                 .map(|connection| cx.word(connection))
                 .unwrap_or_default();
             java.release(statement);
-            quietly(|state, out| state.finish(tag, outcome, word, out))?;
-            attach(
-                tag,
-                result.ok().filter(|_| hook == Hook::ExecuteQuery)?.object?,
-                cx,
-            )
+            let rows = result.ok().filter(|_| hook == Hook::ExecuteQuery);
+            let rows = rows
+                .and_then(|raw| raw.object)
+                .map(|rows| take_in(rows, cx));
+            quietly(|state, out| {
+                state.finish(tag, outcome, word, out);
+                rows.map(|(rows, columns)| state.attach(tag, rows, columns, out))
+            })?
         }
-        OnStatement::GetResultSet(tag) => attach(tag, result.ok()?.object?, cx),
+        OnStatement::GetResultSet(tag) => {
+            quietly(|state, _| state.awaits_rows(tag))?.then_some(())?;
+            let (rows, columns) = take_in(result.ok()?.object?, cx);
+            quietly(|state, out| state.attach(tag, rows, columns, out))
+        }
         OnStatement::Next(tag) => {
             let has_row = result.map(|raw| raw.whole != 0);
             let has_row = has_row.map_err(|thrown| values::error(thrown, cx.system, java));
@@ -161,12 +174,10 @@ fn outcome(hook: Hook, statement: Object, result: Result<Raw, Object>, cx: Conte
     }
 }
 
-/// Makes `result` the rows of the statement's execution, if that still waits for them.
-fn attach(statement: Tag, result: Object, cx: Context) -> Option<()> {
-    quietly(|state, _| state.awaits_rows(statement))?.then_some(())?;
+/// A new result's tag, and its columns if its rows are to be logged.
+fn take_in(result: Object, cx: Context) -> (Tag, Option<Vec<Column>>) {
     let columns = sql::is_detailed().then(|| columns(result, cx)).flatten();
-    let tag = cx.new_tag(result);
-    quietly(|state, out| state.attach(statement, tag, columns, out))
+    (cx.new_tag(result), columns)
 }
 
 fn columns(result: Object, Context { java, .. }: Context) -> Option<Vec<Column>> {

@@ -22,6 +22,7 @@ const CAPABILITIES: [u64; 2] = [1 | 1 << 11 | 1 << 12 | 1 << 32, 0];
 #[derive(Clone, Copy)]
 enum Function {
     SetEventNotificationMode = 2,
+    GetCurrentThread = 18,
     Allocate = 46,
     Deallocate = 47,
     GetClassSignature = 48,
@@ -131,6 +132,13 @@ impl Tool {
     pub fn set_tag(self, object: Object, tag: u64) {
         // SAFETY: the object is live.
         unsafe { self.call(Function::SetTag, [object.raw() as usize, tag as usize]) };
+    }
+
+    pub fn current_thread(self) -> Option<Object> {
+        let mut thread: jobject = null_mut();
+        // SAFETY: the JVM fills the reference.
+        unsafe { self.call(Function::GetCurrentThread, [address(&mut thread)]) }?;
+        Object::of(thread)
     }
 
     /// A word of the calling Java thread's. A virtual thread takes it along.

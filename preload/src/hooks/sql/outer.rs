@@ -61,7 +61,7 @@ pub fn is_in_library() -> bool {
 /// Whether a JDBC driver is at work on this thread, in a call that the agent logs.
 #[inline]
 pub fn is_in_jdbc() -> bool {
-    local::get().is_in_jdbc.get()
+    local::get().jdbc_call.get() != 0
 }
 
 /// Marks a call that may connect, or work on another stack. Its `after` must call [`leave`].
