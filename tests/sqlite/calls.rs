@@ -120,3 +120,10 @@ fn looking_changes_nothing() {
         );
     }
 }
+
+#[test]
+fn the_first_statement_fits_on_a_small_stack() {
+    for run in in_each_mode(&compile("sqlite_small_stack.c")) {
+        assert_eq!(texts(&run), ["select 'fits'"]);
+    }
+}

@@ -374,8 +374,9 @@ impl Recorder {
 
     #[inline]
     fn stacks(&mut self) -> &mut Stacks {
-        self.stacks
-            .get_or_insert_with(|| Stacks::new(&self.modules))
+        // The unwinder's tables are built on the stack, and take some 50 kB of it.
+        let new = || shelter::with_room(|| Stacks::new(&self.modules)).expect("it has room");
+        self.stacks.get_or_insert_with(new)
     }
 
     /// Whether the ring is still full. Announcements then wait, so that only events count as dropped.

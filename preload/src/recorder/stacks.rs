@@ -50,6 +50,7 @@ pub struct Stacks {
 }
 
 impl Stacks {
+    #[inline(never)]
     pub fn new(modules: &[Module]) -> Box<Self> {
         let mut stacks = Box::new(Self {
             unwinder: UnwinderX86_64::new(),

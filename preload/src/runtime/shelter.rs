@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use once_cell::race::OnceBox;
 
 use super::local::{self, Busy, Local};
-use super::thread;
+use super::{sys, thread};
 use crate::signals;
 
 /// How often our own code has panicked or faulted. Each is something unseen, and is reported.
@@ -160,6 +160,15 @@ pub fn run_on_own_stack<R>(work: impl FnOnce() -> R) -> Option<R> {
     let thread = switch.then(thread::current).flatten();
     // SAFETY: we are not on the thread's own stack, and nothing leaves it while it is in use.
     unsafe { on_stack(thread.map_or(0, |thread| thread.stack.end), work) }
+}
+
+/// For rare work inside a hook that needs more stack than the program's may have left.
+pub fn with_room<R>(work: impl FnOnce() -> R) -> Option<R> {
+    // Until signals are ours, nothing else keeps a handler of the program's off our stack.
+    let mask = (!signals::are_ours()).then(|| sys::set_signal_mask(u64::MAX));
+    let result = run_on_own_stack(work);
+    mask.map(sys::set_signal_mask);
+    result
 }
 
 /// Runs work that uses libc freely, which may clobber vector registers or act on a cancellation.
