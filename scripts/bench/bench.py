@@ -6,6 +6,7 @@ Usage: bench.py [NAME...]
 import shutil
 import sys
 
+import clients
 import databases
 import overheads
 import readers
@@ -20,8 +21,8 @@ BENCHMARKS = [
     writes.many_variables,
     writes.memory,
     databases.pgbench,
-    databases.go,
-    databases.jdbc,
+    clients.go,
+    clients.jdbc,
     databases.sqlite,
     overheads.allocations,
     overheads.start_up,

@@ -1,14 +1,12 @@
 """What tracking SQL costs."""
 
-import os
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from measure import ROOT, SCRATCH, Command, Report, build, logged, medians, run
+from measure import ROOT, Report, build, logged, medians, run
 
-PROGRAMS = ROOT / "scripts/bench/programs"
 RATE = r"tps = ([\d.]+)"
 
 
@@ -60,54 +58,6 @@ def pgbench(report: Report) -> None:
         report.figure(f"pgbench -S, {name}", value, "per second")
     report.at_least("pgbench -S throughput, basic / alone", basic / alone, 0.95)
     report.at_least("pgbench -S throughput, detailed / alone", detailed / alone, 0.7)
-
-
-def client(
-    report: Report, name: str, program: Command, executions: int, target: float
-) -> None:
-    with server("postgresql") as reach:
-        run([*reach, "pgbench", "-iq"])
-        for transport, mode in [("plain", "disable"), ("TLS", "require")]:
-            command = [*reach, f"PGSSLMODE={mode}", *program]
-            alone, basic = medians(
-                7,
-                partial(lambda words: run(words).number(RATE), command),
-                partial(
-                    lambda words: logged("", words, "sql.execute", executions).number(
-                        RATE
-                    ),
-                    command,
-                ),
-            )
-            report.figure(f"{name}, {transport}, alone", alone, "per second")
-            report.figure(f"{name}, {transport}, basic", basic, "per second")
-            work = f"{name} throughput, {transport}, basic / alone"
-            report.at_least(work, basic / alone, target)
-
-
-def go(report: Report) -> None:
-    count = 10_000
-    settings = {
-        "GO111MODULE": "off",
-        "GOPATH": "/usr/share/gocode",
-        "GOCACHE": str(ROOT / "target/go"),
-    }
-    for name, has_cgo in [("static Go", "0"), ("Go with cgo", "1")]:
-        program = SCRATCH / f"selects-go-{has_cgo}"
-        subprocess.run(
-            ["go", "build", "-o", program, PROGRAMS / "selects.go"],
-            env=os.environ | settings | {"CGO_ENABLED": has_cgo},
-            check=True,
-        )
-        client(report, name, [program, str(count)], count, 0.6)
-
-
-def jdbc(report: Report) -> None:
-    count = 20_000
-    subprocess.run(["javac", "-d", SCRATCH, PROGRAMS / "Selects.java"], check=True)
-    classes = f"{SCRATCH}:/usr/share/java/postgresql.jar"
-    program = ["java", "-cp", classes, "Selects", str(count)]
-    client(report, "JDBC", program, 2 * count, 0.9)
 
 
 def sqlite(report: Report) -> None:

@@ -3,10 +3,13 @@ import java.sql.DriverManager;
 import java.sql.PreparedStatement;
 import java.sql.ResultSet;
 import java.sql.SQLException;
-import java.util.Locale;
 import java.util.Map;
+import java.util.Scanner;
 
-/** Point selects on PostgreSQL through JDBC, one after another. Prints how many it ran per second. */
+/**
+ * Point selects on PostgreSQL through JDBC, one after another. It runs as many as each line of its input says, and
+ * prints their rate.
+ */
 public final class Selects {
     private Selects() {}
 
@@ -22,17 +25,17 @@ public final class Selects {
     }
 
     public static void main(String[] arguments) throws SQLException {
-        int count = Integer.parseInt(arguments[0]);
         Map<String, String> env = System.getenv();
         String url = "jdbc:postgresql://" + env.get("PGHOST") + ":" + env.get("PGPORT") + "/" + env.get("PGDATABASE")
                 + "?sslmode=" + env.get("PGSSLMODE");
         try (Connection link = DriverManager.getConnection(url, env.get("PGUSER"), env.get("PGPASSWORD"))) {
             PreparedStatement query = link.prepareStatement("select abalance from pgbench_accounts where aid = ?");
-            // The first round lets the JVM compile.
-            run(query, count);
-            long start = System.nanoTime();
-            run(query, count);
-            System.out.printf(Locale.ROOT, "tps = %f%n", count * 1e9 / (System.nanoTime() - start));
+            for (Scanner input = new Scanner(System.in); input.hasNextInt(); ) {
+                int count = input.nextInt();
+                long start = System.nanoTime();
+                run(query, count);
+                System.out.println(count * 1e9 / (System.nanoTime() - start));
+            }
         }
     }
 }
