@@ -50,6 +50,14 @@ impl Binary {
             }
         });
 
+        // Go's `main.count` reads as a field of `main`, so the first steps may belong to the name.
+        if let ([], Some((PathStep::Field(field), rest))) = (&found[..], path.split_first())
+            && self.has_go_code()
+            && let Ok(longer) = NamePattern::parse(&format!("{}::{field}", pattern.as_str()))
+        {
+            return self.globals(&longer, rest, scope);
+        }
+
         let mut globals = Vec::new();
         let mut first_error = None;
         for (symbol, name) in without_aliases(matcher::keep_best(found)) {

@@ -37,7 +37,7 @@ fn a_busy_pool_is_logged_query_by_query() {
     ] {
         let program = busy_pool(build);
         let invocation = program
-            .launched(&["--quiet", "--watch=main::finished"])
+            .launched(&["--quiet", "--watch=main.finished"])
             .refusing(refused);
         let run = Database::postgresql()
             .offered_to(invocation)

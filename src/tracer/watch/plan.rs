@@ -3,25 +3,12 @@
 use std::ops::Range;
 
 use super::variable::Variable;
-use crate::config::{Access, FileScope, NamePattern, PathStep, WatchTarget};
-use crate::symbols::{Binary, Global};
+use crate::config::{Access, WatchTarget};
 use crate::tracer::process::Image;
 use crate::tracer::recorder::Recorder;
 use crate::x86::{DEBUG_REGISTERS, breakpoint_pieces};
 
 const REMEDY: &str = "link it dynamically, or build it with cgo";
-
-/// Go's `main.count` reads as a field of `main`, so the first steps may belong to the name.
-fn find(binary: &Binary, name: &NamePattern, path: &[PathStep], scope: &FileScope) -> Vec<Global> {
-    let found = binary.globals(name, path, scope).unwrap_or_default();
-    match path.split_first() {
-        Some((PathStep::Field(field), rest)) if found.is_empty() && binary.has_go_code() => {
-            let longer = NamePattern::parse(&format!("{}::{field}", name.as_str()));
-            longer.map_or(found, |longer| find(binary, &longer, rest, scope))
-        }
-        _ => found,
-    }
-}
 
 /// The variables in the order of their specs, and what each debug register is to cover.
 pub fn choose(image: &Image, recorder: &mut Recorder) -> (Vec<Variable>, Vec<Range<usize>>) {
@@ -38,7 +25,7 @@ pub fn choose(image: &Image, recorder: &mut Recorder) -> (Vec<Variable>, Vec<Ran
                 library: None,
                 name,
                 path,
-            } => find(binary, name, path, &options.files_scope),
+            } => (binary.globals(name, path, &options.files_scope)).unwrap_or_default(),
             WatchTarget::Global { .. } => continue,
             // A stripped tool that the program happens to run, such as ldconfig, is not what is meant.
             _ if !binary.has_debug_info() => continue,
