@@ -12,6 +12,7 @@ mod channel;
 mod event_loop;
 mod execs;
 mod fresh;
+mod goroutines;
 mod mailbox;
 mod memory;
 mod openssl;

@@ -214,13 +214,11 @@ impl Process {
         }
     }
 
-    /// Ends the log. Returns the threads that were held for their stores.
-    pub fn end(&mut self, last: Option<Body>) -> Vec<Thread> {
-        let mut held = Vec::new();
+    /// Ends the log, once the image has no thread left.
+    pub fn end(&mut self, last: Option<Body>) {
         self.sheltered(|process| _ = process.collect_mail());
         self.traffic.mailbox = None;
-        self.sheltered(|process| held = process.watches.end(&process.image, &mut process.recorder));
+        self.sheltered(|process| _ = process.watches.end(&process.image, &mut process.recorder));
         self.recorder.close(last);
-        held
     }
 }

@@ -1,6 +1,7 @@
 //! A traced process's sockets, and the way from a stopped thread to their decoders.
 
 use std::ffi::CString;
+use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use super::mailbox::Mailbox;
@@ -11,23 +12,23 @@ use super::program::Need;
 use super::recorder::Recorder;
 use super::thread::{Registers, Thread};
 use crate::config::SqlTracking;
-use crate::go::{self, Callers, Hook, Sessions};
+use crate::go::{Callers, Sessions};
 use crate::ring::record::{NO_STACK, StackKey};
-use crate::sql::wire::{Direction, Host, Inode, Layer, Sockets};
+use crate::sql::wire::{Host, Inode, Sockets};
 use crate::sql::{Action, ConnectionKey, CursorKey};
 
 pub struct Traffic {
-    sockets: Sockets,
-    sessions: Sessions,
+    pub sockets: Sockets,
+    pub sessions: Sessions,
     pub openssl: openssl::Calls,
     pub mailbox: Option<Mailbox>,
-    callers: Option<Callers>,
-    keys: Keys,
+    pub callers: Option<Callers>,
+    pub keys: Keys,
 }
 
 /// The last of each.
 #[derive(Clone, Copy, Default)]
-struct Keys {
+pub struct Keys {
     connection: ConnectionKey,
     cursor: CursorKey,
 }
@@ -57,16 +58,6 @@ impl Traffic {
         self.sockets.inode(descriptor as i32).is_some()
     }
 
-    fn subscribe(&mut self) {
-        if let Some(mailbox) = &mut self.mailbox {
-            mailbox.subscribe(&self.sockets, &self.sessions);
-        }
-    }
-
-    pub fn expects_mail(&self) -> bool {
-        self.mailbox.is_some() && self.sockets.all().next().is_some()
-    }
-
     pub fn needs(&self) -> Vec<Need> {
         let sockets = &self.sockets;
         let needs = [
@@ -94,7 +85,22 @@ fn path_of(thread: Thread, descriptor: i32) -> String {
     format!("/proc/{}/fd/{descriptor}", thread.0)
 }
 
-impl Stopped<'_> {
+impl<'a> Stopped<'a> {
+    pub fn new(
+        thread: Thread,
+        recorder: &'a mut Recorder,
+        keys: &'a mut Keys,
+        unwind: &'a mut dyn FnMut(&mut Recorder) -> StackKey,
+    ) -> Self {
+        Self {
+            thread,
+            recorder,
+            keys,
+            unwind,
+            stack: NO_STACK,
+        }
+    }
+
     /// The kernel names a socket's protocol to anyone who can see its descriptor.
     pub fn is_stream(&self, descriptor: i32) -> bool {
         let path = CString::new(path_of(self.thread, descriptor)).unwrap_or_default();
@@ -106,15 +112,6 @@ impl Stopped<'_> {
         }
         !name.starts_with(b"UDP")
     }
-
-    /// For a descriptor that is being connected.
-    pub fn check_is_visible(&mut self, descriptor: i32) {
-        let found = std::fs::metadata(path_of(self.thread, descriptor));
-        if found.is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
-            let message = "SQL of a traced program is not logged: it hides its descriptors, as after a change of user";
-            self.diagnose("sql_runtime_unseen", message);
-        }
-    }
 }
 
 impl Host for Stopped<'_> {
@@ -123,8 +120,20 @@ impl Host for Stopped<'_> {
     }
 
     fn inode_of(&self, descriptor: i32) -> Option<Inode> {
-        let file = std::fs::metadata(path_of(self.thread, descriptor)).ok()?;
-        file.file_type().is_socket().then(|| file.ino())
+        const MADE_UP: Inode = 1 << 63;
+        match std::fs::metadata(path_of(self.thread, descriptor)) {
+            Ok(file) => file.file_type().is_socket().then(|| file.ino()),
+            // It hides its descriptors, as after a change of user.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                Some(MADE_UP | descriptor as Inode)
+            }
+            Err(_) => None,
+        }
+    }
+
+    /// A letter may be read when its descriptor, or its whole process, is gone.
+    fn may_miss_closes(&self) -> bool {
+        false
     }
 
     fn is_detailed(&self) -> bool {
@@ -154,104 +163,6 @@ impl Host for Stopped<'_> {
 }
 
 impl Process {
-    /// `registers` are as they were at the site.
-    pub fn observe_go(&mut self, thread: Thread, site: &go::Site, registers: &Registers) {
-        self.collect_mail();
-        let Some(space) = &self.image.space else {
-            return;
-        };
-        let call = go::Call {
-            site,
-            registers: go::Registers {
-                values: [registers.rax, registers.rbx, registers.rcx, registers.rdi],
-                frame_pointer: registers.rbp,
-                stack_pointer: registers.rsp,
-            },
-            memory: &space.view(),
-        };
-        let (traffic, depth) = (&mut self.traffic, self.recorder.setting.options.stack_depth);
-        let host = &mut Stopped {
-            thread,
-            recorder: &mut self.recorder,
-            keys: &mut traffic.keys,
-            unwind: &mut |recorder| match &mut traffic.callers {
-                Some(callers) => {
-                    recorder.stack(false, callers.stack(call.return_addresses(), depth))
-                }
-                None => NO_STACK,
-            },
-            stack: NO_STACK,
-        };
-        let descriptor = call.descriptor();
-        if let (Hook::Connect, Some(descriptor)) = (site.hook, descriptor) {
-            if !host.is_stream(descriptor) {
-                return;
-            }
-            host.check_is_visible(descriptor);
-        }
-        call.observe(
-            descriptor,
-            &mut traffic.sockets,
-            &mut traffic.sessions,
-            host,
-        );
-        self.traffic.subscribe();
-        self.arm();
-    }
-
-    /// Returns whether there was any.
-    pub fn collect_mail(&mut self) -> bool {
-        let (traffic, depth) = (&mut self.traffic, self.recorder.setting.options.stack_depth);
-        let letters = traffic
-            .mailbox
-            .as_mut()
-            .map(Mailbox::collect)
-            .unwrap_or_default();
-        for letter in &letters {
-            let Some(letter) = letter else {
-                let message = "a read or a write on a socket is unreadable; a wild write of the program may have hit it";
-                self.recorder.diagnose("ring_damaged", message);
-                continue;
-            };
-            let (inode, layer) = match letter.hook {
-                Hook::Read | Hook::Write => {
-                    (traffic.sockets.inode(letter.key as i32), Layer::Socket)
-                }
-                _ => (
-                    traffic.sessions.socket(letter.key, &traffic.sockets),
-                    Layer::InsideTls,
-                ),
-            };
-            let direction = match letter.hook {
-                Hook::Read | Hook::TlsRead => Direction::Received,
-                _ => Direction::Sent,
-            };
-            self.recorder.ts_ns = Some(letter.ts_ns);
-            let host = &mut Stopped {
-                thread: letter.thread,
-                recorder: &mut self.recorder,
-                keys: &mut traffic.keys,
-                unwind: &mut |recorder| match &mut traffic.callers {
-                    Some(callers) => recorder.stack(
-                        false,
-                        callers.stack(letter.return_addresses.iter().copied(), depth),
-                    ),
-                    None => NO_STACK,
-                },
-                stack: NO_STACK,
-            };
-            (traffic.sockets).work_on(inode, host, |socket, host| {
-                socket.feed(layer, direction, &letter.bytes, host)
-            });
-            self.recorder.ts_ns = None;
-        }
-        if !letters.is_empty() {
-            self.traffic.subscribe();
-            self.arm();
-        }
-        !letters.is_empty()
-    }
-
     /// Runs `work` for a thread that is in a system call or in OpenSSL.
     pub fn with_sockets(
         &mut self,
@@ -271,16 +182,13 @@ impl Process {
         const LEAST_DEPTH: usize = 16;
         let depth = self.recorder.setting.options.stack_depth.max(LEAST_DEPTH);
         let memory = &space.view();
-        let host = &mut Stopped {
-            thread,
-            recorder: &mut self.recorder,
-            keys: &mut self.traffic.keys,
-            unwind: &mut |recorder| {
-                let stack = program.unwinder().stack(registers, *bias, memory, depth);
-                recorder.stack(true, stack)
-            },
-            stack: NO_STACK,
+        let unwind = &mut |recorder: &mut Recorder| {
+            recorder.stack(
+                true,
+                program.unwinder().stack(registers, *bias, memory, depth),
+            )
         };
+        let host = &mut Stopped::new(thread, &mut self.recorder, &mut self.traffic.keys, unwind);
         work(&mut self.traffic.sockets, host, memory);
         if self.traffic.sockets.all().next().is_none() {
             // Their returns will not be seen.

@@ -210,7 +210,6 @@ impl Syscall {
             && let Some(peer) = Peer::of(&address)
             && host.is_stream(descriptor)
         {
-            host.check_is_visible(descriptor);
             sockets.follow(descriptor, peer, host);
         }
     }

@@ -120,3 +120,9 @@ fn doctor_names_the_source_of_each_build() {
         assert_eq!(report["program"]["sql"][0], "Go's net and crypto/tls");
     }
 }
+
+#[test]
+fn a_hidden_programs_last_unreadable_bytes_are_reported() {
+    let run = Database::postgresql().watch(&Program::compile_with("garbled.go", STATIC), BASIC);
+    assert_eq!(diagnostic_codes(&run), json!(["sql_connection_unreadable"]));
+}

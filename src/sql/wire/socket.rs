@@ -12,6 +12,11 @@ pub trait Host {
     /// `None` unless it is a socket.
     fn inode_of(&self, descriptor: i32) -> Option<Inode>;
 
+    /// Whether a descriptor may have been closed out of its sight, and given to another file.
+    fn may_miss_closes(&self) -> bool {
+        true
+    }
+
     fn is_detailed(&self) -> bool;
 
     fn next_connection(&mut self) -> ConnectionKey;
@@ -75,6 +80,7 @@ impl<H: Host> Output for Reporter<'_, H> {
 
     fn diagnose(&mut self, code: &'static str, message: &str) {
         self.is_stale = code == "sql_connection_unreadable"
+            && self.host.may_miss_closes()
             && (self.descriptors.iter()).all(|&at| self.host.inode_of(at) != Some(self.inode));
         if !self.is_stale {
             self.host.diagnose(code, message);
