@@ -77,10 +77,8 @@ fn a_watch_comes_and_goes_among_four_busy_threads() {
                     .iter()
                     .all(|watch| watch.ended && watch.writes > 1000)
         );
-        assert!(
-            run.stream_events()
-                .all(|event| event["via"] != "diff" && event["type"] != "diagnostic")
-        );
+        let is_trouble = |event: &Value| event["via"] == "diff" || event["type"] == "diagnostic";
+        assert_eq!(run.stream_events().find(is_trouble), None);
     }
 }
 
