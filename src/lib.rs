@@ -13,6 +13,7 @@ pub mod event;
 pub mod go;
 pub mod inspect;
 pub mod launch;
+mod procfs;
 pub mod ring;
 pub mod run;
 pub mod sql;

@@ -11,6 +11,7 @@ use std::{fs, thread};
 use super::{
     MOST_REQUEST_BYTES, NOTICE_MARK, Reply, Request, SUMMONS_KIND, SUMMONS_SIGNAL, socket,
 };
+use crate::procfs::field;
 use crate::run::Run;
 
 const SUMMONS_PATIENCE: Duration = Duration::from_secs(5);
@@ -22,15 +23,6 @@ pub struct Process {
     /// As it sees itself, in a container.
     own_pid: u32,
     run: Run,
-}
-
-fn field(path: impl AsRef<Path>, name: &str) -> Option<String> {
-    let text = fs::read(path).ok()?;
-    let text = String::from_utf8_lossy(&text);
-    let mut values = text
-        .lines()
-        .filter_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-    values.next().map(|value| value.trim().to_owned())
 }
 
 fn threads(pid: u32) -> Vec<(u32, PathBuf)> {

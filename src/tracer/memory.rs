@@ -9,7 +9,7 @@ use libc::pid_t;
 
 use crate::go::Memory;
 
-const PAGE: u64 = 4096;
+pub const PAGE: u64 = 4096;
 
 /// Through `/proc`, which also writes code, and stays open if the process later hides its memory.
 pub struct Space(File);

@@ -4,7 +4,7 @@ use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
 use rustc_hash::FxHashMap;
 
 use super::process::Process;
-use super::sql::Stopped;
+use super::sql::{MOST_OFFERED, Stopped};
 use super::thread::{Registers, Thread};
 use crate::go::Memory;
 use crate::sql::wire::{Direction, Inode, Layer, Sockets};
@@ -13,9 +13,6 @@ use crate::x86::{instructions, stack_change};
 
 /// OpenSSL 3 keeps the random bytes of its ClientHello within this much of a session's start.
 const SESSION_BYTES: u64 = 768;
-
-/// Of a longer write, the rest is read when the library has taken it.
-const MOST_OFFERED: u64 = 16 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Function {

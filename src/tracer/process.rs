@@ -8,7 +8,7 @@ use std::rc::Rc;
 use super::Setting;
 use super::fresh::Fresh;
 use super::mailbox::{Mailbox, Setup, Stubs};
-use super::memory::Space;
+use super::memory::{PAGE, Space};
 use super::program::{Need, Program, Trap};
 use super::recorder::Recorder;
 use super::sql::Traffic;
@@ -59,7 +59,6 @@ pub fn describe(thread: Thread, path: &Path, argv: Vec<Vec<u8>>, engine: &str) -
 
 /// The vDSO has some, for the clocks that it cannot read by itself.
 fn find_spare_syscall(fresh: &Fresh) -> Option<u64> {
-    const PAGE: u64 = 4096;
     let start = fresh.auxiliary(libc::AT_SYSINFO_EHDR)?;
     [start, start + PAGE].into_iter().find_map(|page| {
         let at = memchr::memmem::find(&fresh.space.vector(page, PAGE)?, &SYSCALL)?;

@@ -17,6 +17,9 @@ use crate::ring::record::{NO_STACK, StackKey};
 use crate::sql::wire::{Host, Inode, Sockets};
 use crate::sql::{Action, ConnectionKey, CursorKey};
 
+/// Of a longer send, the rest is read when the kernel or the TLS library has taken it.
+pub const MOST_OFFERED: u64 = 16 << 20;
+
 pub struct Traffic {
     pub sockets: Sockets,
     pub sessions: Sessions,

@@ -8,16 +8,13 @@ use libc::{
 
 use super::process::Process;
 use super::program::Need;
-use super::sql::{Stopped, Traffic};
+use super::sql::{MOST_OFFERED, Stopped, Traffic};
 use super::thread::{Registers, Thread};
 use crate::go::Memory;
 use crate::sql::wire::{Direction, Layer, Peer, Socket, Sockets, is_hang_up};
 
 /// The kernel's limit on the parts of one call.
 const MOST_PARTS: u64 = 1024;
-
-/// Of a longer send, the rest is read when the kernel has taken it.
-const MOST_OFFERED: u64 = 16 << 20;
 
 /// How a call names its bytes.
 #[derive(Clone, Copy)]

@@ -8,6 +8,8 @@ use std::mem::{MaybeUninit, offset_of};
 
 use libc::{c_int, c_uint, pid_t};
 
+use crate::procfs;
+
 pub type Registers = libc::user_regs_struct;
 
 const EVENT_STOP: c_int = 128;
@@ -176,10 +178,8 @@ impl Thread {
 
     /// A number in its `/proc` status, such as `PPid`.
     pub fn status_number(self, name: &str) -> Option<pid_t> {
-        let status = std::fs::read(format!("/proc/{}/status", self.0)).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let value = (status.lines()).find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-        value?.trim().parse().ok()
+        let value = procfs::field(format!("/proc/{}/status", self.0), name)?;
+        value.parse().ok()
     }
 }
 
